@@ -13,8 +13,8 @@ import numpy as np
 
 import pyident
 from pyident.cli.answer import table
-from pyident.plants.jobs import run_job
-from pyident.plants.serve import peak_memory
+from pyident.fmi.worker.jobs import run_job
+from pyident.fmi.worker.serve import peak_memory
 
 STRETCHES = 10
 RUNS_BETWEEN_LOOKS = 100

@@ -18,7 +18,7 @@ import numpy as np
 import pyident
 from pyident._support.files import shipped
 from pyident.cli.answer import table
-from pyident.plants.jobs import run_job
+from pyident.fmi.worker.jobs import run_job
 
 SAMPLES, DT = 1024, 4.0
 SIGNALS = {"random levels": "levels", "PRBS": "prbs", "multisine": "multisine"}

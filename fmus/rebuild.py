@@ -13,9 +13,9 @@ import tempfile
 from pathlib import Path
 
 from pyident._support.errors import PyidentError
-from pyident.plants.archive import Archive
+from pyident.fmi.archive import Archive
+from pyident.modelica.omc import Source
 from pyident.plants.build import export, prove
-from pyident.plants.modelica import Source
 
 HERE = Path(__file__).resolve().parent
 PACKAGE = HERE.parent / "models_modelica" / "Plants"

@@ -38,6 +38,7 @@ from pyident.estimate.shared_denominator.rank import RankTest as RankTest
 from pyident.estimate.step_test.cascade import CascadeFit as CascadeFit
 from pyident.estimate.step_test.cascade import fit_cascade as fit_cascade
 from pyident.export.result import Export as Export
+from pyident.fmi.errors import SimulationError as SimulationError
 from pyident.models.block_model import BlockModel as BlockModel
 from pyident.models.blocks.base import Block as Block
 from pyident.models.blocks.corners import Absolute as Absolute
@@ -65,7 +66,6 @@ from pyident.models.structure import Chain as Chain
 from pyident.models.structure import Each as Each
 from pyident.models.structure import Pairs as Pairs
 from pyident.models.structure import Parallel as Parallel
-from pyident.plants.errors import SimulationError as SimulationError
 from pyident.plants.plant import Plant as Plant
 from pyident.report.write import write_report as write_report
 from pyident.workflows.batch import Batch as Batch

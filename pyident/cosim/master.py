@@ -17,7 +17,7 @@ from pyident.cosim.review import growth_warnings, seed_warnings, undriven_warnin
 from pyident.cosim.wiring import Wiring
 from pyident.data.dataset import Names, as_names
 from pyident.engine.component import StepComponent
-from pyident.plants.jobs import run_job
+from pyident.fmi.worker.jobs import run_job
 
 MOST_VALUES = 250_000_000
 

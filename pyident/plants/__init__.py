@@ -1,1 +1,1 @@
-"""FMUs: loading, stepping, building from Modelica, and symbolic twins."""
+"""`Plant`, over an FMU or its symbolic twin, and probing a plant."""

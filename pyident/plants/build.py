@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import pyident
 from pyident._support.errors import InputError, RunError
 from pyident._support.files import PathLike, cache_folder
-from pyident.plants.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
-from pyident.plants.errors import SimulationError
-from pyident.plants.fitness import TWIN_VERDICT
-from pyident.plants.modelica import Source, choose_model, compile_fmu, flatten
+from pyident.fmi.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
+from pyident.fmi.compatibility import TWIN_VERDICT
+from pyident.fmi.errors import SimulationError
+from pyident.modelica.omc import Source, choose_model, compile_fmu, flatten
 from pyident.plants.plant import Plant
 
 _PORT = re.compile(r"^ *(?:discrete )?(?:input|output) \S+ '([^']+)'", re.MULTILINE)

@@ -12,12 +12,14 @@ import numpy as np
 from pyident._support.errors import InputError, PyidentWarning
 from pyident._support.files import PathLike
 from pyident.data.dataset import Dataset
+from pyident.engine.integrators import Scheme
 from pyident.engine.residuals import as_predictor
 from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
 from pyident.export.result import Export
 from pyident.export.settling import after_settling
+from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import input_level
 from pyident.models.initial import estimated_state
 from pyident.models.model import Model
@@ -29,8 +31,6 @@ from pyident.plants.twin.accuracy import choose_unseen
 from pyident.plants.twin.discretise import discretise, physical_places
 from pyident.plants.twin.hooks import twin_of
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.refusal import NoTwin
-from pyident.plants.twin.schemes import Scheme
 
 
 def recording_name(name: str, recording: int) -> str:

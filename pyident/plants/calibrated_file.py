@@ -6,11 +6,11 @@ from typing import Annotated, Any
 from pydantic import Field, FiniteFloat
 
 from pyident._support.errors import InputError
+from pyident.engine.integrators import Scheme
+from pyident.fmi.archive import Archive
 from pyident.models.schema import SavedModel, Strict
-from pyident.plants.archive import Archive
 from pyident.plants.calibrated import CalibratedPlant
 from pyident.plants.plant import Plant
-from pyident.plants.twin.schemes import Scheme
 
 
 class _Scheme(Strict):

@@ -11,7 +11,7 @@ from pyident._support.errors import RunError
 from pyident.data.dataset import Dataset
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares
-from pyident.plants.description import REAL_TYPES
+from pyident.fmi.description import REAL_TYPES
 from pyident.plants.open_loop import OpenLoop
 from pyident.plants.plant import Plant
 from pyident.plants.trials import Trials, own_value, size_floor

@@ -5,7 +5,7 @@ from pathlib import Path
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
 from pyident._support.names import unknown
-from pyident.plants.archive import Archive
+from pyident.fmi.archive import Archive
 
 
 def shipped_plants() -> list[str]:

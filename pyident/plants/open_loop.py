@@ -13,12 +13,13 @@ from pyident._support.errors import InputError
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
 from pyident.data.dataset import Dataset, Names, as_names, sample_time
-from pyident.plants import scales, stepping, values
-from pyident.plants.errors import SimulationError
-from pyident.plants.jobs import run_job
-from pyident.plants.journal import Journal, check_size
+from pyident.fmi import stepping, values
+from pyident.fmi.errors import SimulationError
+from pyident.fmi.worker.buffer import Journal, check_size
+from pyident.fmi.worker.jobs import run_job
+from pyident.fmi.worker.parent import cores
+from pyident.plants import scales
 from pyident.plants.signals import input_signals
-from pyident.plants.worker import cores
 
 if TYPE_CHECKING:
     from pyident.plants.plant import Plant

@@ -13,23 +13,23 @@ from pyident._support.errors import InputError, PyidentWarning
 from pyident._support.files import PathLike
 from pyident._support.names import listed, unknown
 from pyident.data.dataset import Dataset, Names, sample_time
-from pyident.plants import stepping, values
-from pyident.plants.archive import Archive, this_platform
-from pyident.plants.description import Variable
-from pyident.plants.errors import SimulationError
-from pyident.plants.fitness import (
+from pyident.fmi import stepping, values
+from pyident.fmi.archive import Archive, this_platform
+from pyident.fmi.compatibility import (
     events_note,
     feedthrough_note,
     no_binary,
     validation_note,
     way_to_run,
 )
-from pyident.plants.instance import Instance
+from pyident.fmi.description import Variable
+from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import Instance
+from pyident.fmi.opening import open_binary
+from pyident.fmi.setup import Setup
+from pyident.fmi.start_values import stored_values, with_start_values
 from pyident.plants.locate import locate
 from pyident.plants.open_loop import OpenLoop, run_many
-from pyident.plants.opening import open_binary
-from pyident.plants.setup import Setup
-from pyident.plants.start_values import stored_values, with_start_values
 
 if TYPE_CHECKING:
     from pyident.engine.system import Port
@@ -69,7 +69,7 @@ class Plant:
     ) -> None:
         archive = source if isinstance(source, Archive) else locate(source, model)
         if from_source and not any(map(archive.library, INTERFACES)):
-            from pyident.plants.sources import with_compiled_binary
+            from pyident.fmi.sources import with_compiled_binary
 
             archive = with_compiled_binary(archive)
         self.archive = archive

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyident._support.errors import RunError
-from pyident.plants import stepping
-from pyident.plants.description import REAL_TYPES
+from pyident.fmi import stepping
+from pyident.fmi.description import REAL_TYPES
 from pyident.plants.open_loop import OpenLoop
 
 _NUDGE = 1e-4  # of an input's range

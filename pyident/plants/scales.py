@@ -7,8 +7,8 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed
-from pyident.plants import stepping
-from pyident.plants.description import OUTPUT_STATE, Description
+from pyident.fmi import stepping
+from pyident.fmi.description import OUTPUT_STATE, Description
 
 if TYPE_CHECKING:
     from pyident.plants.open_loop import OpenLoop

@@ -7,8 +7,8 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset, columns
-from pyident.plants import values
-from pyident.plants.journal import check_size
+from pyident.fmi import values
+from pyident.fmi.worker.buffer import check_size
 
 if TYPE_CHECKING:
     from pyident.plants.plant import Plant

@@ -7,10 +7,10 @@ import pytest
 
 from pyident import InputError, Plant, PyidentWarning, RunError
 from pyident._support.files import shipped
-from pyident.plants import modelica
+from pyident.fmi.start_values import with_start_values
+from pyident.modelica import omc as modelica
+from pyident.modelica.omc import Source
 from pyident.plants.build import build, prove
-from pyident.plants.modelica import Source
-from pyident.plants.start_values import with_start_values
 
 omc = pytest.mark.omc
 LIBRARY = """package Lab

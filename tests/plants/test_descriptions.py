@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pyident import Dataset, InputError, Plant, PyidentWarning, calibrate
-from pyident.plants.archive import FLAT_TEXT
+from pyident.fmi.archive import FLAT_TEXT
 
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("error::pyident.PyidentWarning")]
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from pyident import SimulationError
-from pyident.plants import jobs
-from pyident.plants.serve import MemoryWatch
+from pyident.fmi.worker import jobs
+from pyident.fmi.worker.serve import MemoryWatch
 
 pytestmark = [pytest.mark.cc, pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")]
 STEP = {"u": {"u": np.ones(10)}, "dt": 0.5, "outputs": "y"}

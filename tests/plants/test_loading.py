@@ -8,7 +8,7 @@ import pytest
 
 from pyident import InputError, Plant, PyidentWarning
 from pyident.engine.compiler import compile_library
-from pyident.plants import archive as archive_module
+from pyident.fmi import archive as archive_module
 
 XML = (Path(__file__).parent / "fmus" / "awkward.xml").read_text()
 

@@ -11,9 +11,9 @@ from scipy.integrate import solve_ivp
 
 from pyident import Plant, excite
 from pyident._support.files import shipped
-from pyident.plants.archive import Archive
+from pyident.fmi.archive import Archive
+from pyident.modelica.omc import Source
 from pyident.plants.locate import shipped_plants
-from pyident.plants.modelica import Source
 from pyident.plants.twin.verdict import stored_verdict
 
 PORTS = {
@@ -213,7 +213,7 @@ def test_linear_plants_have_their_transfer_functions():
     [(40, 45, 221, 0, 925), (20, 60, 600, 70, 1091)],
 )
 def test_stirrer_under_its_cascade(water, target, peak, saturated, settling):
-    from pyident.plants.jobs import run_job
+    from pyident.fmi.worker.jobs import run_job
 
     cold = {f"{state}_start": 20 for state in ("Th", "Tp", "Tw", "Sp", "Sw")}
     plant = Plant("HeatedStirrer", parameters=cold if water == 20 else {})

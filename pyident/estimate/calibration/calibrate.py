@@ -17,11 +17,11 @@ from pyident.estimate.calibration.result import Calibration, result_of
 from pyident.estimate.calibration.routes import RunRoute, TwinRoute
 from pyident.estimate.calibration.search import Search
 from pyident.estimate.calibration.unknowns import Free, Unknowns
+from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import whole_number
 from pyident.plants.plant import Plant
 from pyident.plants.trials import Trials, size_floor
 from pyident.plants.twin.hooks import twin_of
-from pyident.plants.twin.refusal import NoTwin
 
 
 def calibrate(

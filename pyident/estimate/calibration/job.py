@@ -9,6 +9,7 @@ import numpy as np
 from pyident._support.errors import RunError
 from pyident._support.names import listed
 from pyident._support.progress import progress
+from pyident.engine.integrators import Scheme
 from pyident.estimate.calibration import interruption
 from pyident.estimate.calibration.candidate import Candidate
 from pyident.estimate.calibration.confirm import acting_by_jumps
@@ -17,7 +18,6 @@ from pyident.estimate.calibration.routes import RunRoute, TwinRoute, TwinTrials
 from pyident.estimate.calibration.search import Search
 from pyident.plants.plant import Plant
 from pyident.plants.trials import Trials
-from pyident.plants.twin.schemes import Scheme
 
 # A difference between twin and binary matters if it exceeds both of these.
 _OF_THE_SPREAD, _OF_THE_RESIDUALS = 5e-4, 0.2

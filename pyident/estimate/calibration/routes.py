@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyident.data.dataset import Dataset
+from pyident.engine.integrators import Scheme
 from pyident.engine.residuals import Residuals, as_predictor, predictor_inputs
 from pyident.engine.run import run
 from pyident.engine.step import Step
@@ -14,7 +15,6 @@ from pyident.plants.trials import Trials
 from pyident.plants.twin.accuracy import AIM, PROMISE, Choice, choose, ladders
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.schemes import Scheme
 from pyident.plants.twin.twin import Twin
 
 _SAMPLES_TO_CHOOSE_ON = 4000

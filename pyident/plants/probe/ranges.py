@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.plants import values
-from pyident.plants.description import REAL_TYPES
+from pyident.fmi import values
+from pyident.fmi.description import REAL_TYPES
 from pyident.plants.plant import Plant
 
 _SHARE = 0.1  # of an input's size, to either side

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyident._support.names import listed
 from pyident._support.progress import progress
-from pyident.plants.description import REAL_TYPES
-from pyident.plants.errors import SimulationError
+from pyident.fmi.description import REAL_TYPES
+from pyident.fmi.errors import SimulationError
 from pyident.plants.plant import Plant, positive
 from pyident.plants.probe.ladder import SETTLED, Ladder
 from pyident.plants.probe.ranges import input_range

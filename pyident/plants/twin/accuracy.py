@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from pyident.engine.integrators import Scheme
 from pyident.engine.run import path, run
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.probe import AMPLITUDES, poles, rich_input, time_scale
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.schemes import Scheme
 from pyident.plants.twin.twin import Twin
 
 # Errors as shares of an output's range: what is aimed at, and what is promised.

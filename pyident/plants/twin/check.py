@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyident.data.dataset import Dataset
+from pyident.engine.integrators import Scheme
 from pyident.engine.run import path, run
+from pyident.modelica.refusal import NoTwin
 from pyident.plants.open_loop import OpenLoop
 from pyident.plants.scales import small_state_note
 from pyident.plants.twin.accuracy import AIM, PROMISE, choose, distance
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.probe import AMPLITUDES, poles, rich_input, time_scale
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.refusal import NoTwin
-from pyident.plants.twin.schemes import Scheme
 from pyident.plants.twin.twin import Twin
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.engine.integrators import INSIDE, Scheme, substep
 from pyident.engine.step import Step, column
 from pyident.plants.twin.delays import Course, Pieces
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.schemes import INSIDE, Scheme, substep
 from pyident.plants.twin.timetable import timed_spans
 
 _MOST_UNROLLED = 20_000

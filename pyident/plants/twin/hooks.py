@@ -10,14 +10,14 @@ from pyident._support.errors import InputError, PyidentWarning
 from pyident.data.dataset import Names, as_names
 from pyident.engine.step import Step
 from pyident.engine.system import System
+from pyident.fmi.description import Variable
+from pyident.fmi.instance import Instance
+from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import input_level
-from pyident.plants.description import Variable
-from pyident.plants.instance import Instance
 from pyident.plants.twin.accuracy import PROMISE, Choice, choose_unseen
 from pyident.plants.twin.check import compare
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.instance import TwinInstance
-from pyident.plants.twin.refusal import NoTwin
 from pyident.plants.twin.twin import Twin
 from pyident.plants.twin.verdict import Verdict, fingerprint, stored_verdict
 

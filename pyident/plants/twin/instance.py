@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyident._support.errors import RunError
+from pyident.engine.integrators import Scheme
 from pyident.engine.run import State, begin, evaluate
 from pyident.engine.step import Step
-from pyident.plants.description import Variable
-from pyident.plants.instance import Instance
+from pyident.fmi.description import Variable
+from pyident.fmi.instance import Instance
 from pyident.plants.twin.accuracy import choose_unseen, ladders
 from pyident.plants.twin.discretise import discretise
-from pyident.plants.twin.schemes import Scheme
 from pyident.plants.twin.twin import Twin
 
 _TOLERANCE = 1e-7

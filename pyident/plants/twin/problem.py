@@ -7,10 +7,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.engine.newton import root_finder
 from pyident.engine.step import column
-from pyident.plants.twin.dae import Dae
-from pyident.plants.twin.newton import root_finder
-from pyident.plants.twin.sorting import Loop
+from pyident.modelica.dae import Dae
+from pyident.modelica.sorting import Loop
 
 _LARGE = 2000  # operations in the equations
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}

@@ -6,11 +6,11 @@ from typing import Any
 
 import casadi as ca
 
-from pyident.plants.twin.dae import Dae
-from pyident.plants.twin.equations import Equations
+from pyident.modelica.dae import Dae
+from pyident.modelica.equations import Equations
+from pyident.modelica.refusal import NoTwin
+from pyident.modelica.syntax import parse
 from pyident.plants.twin.problem import Problem
-from pyident.plants.twin.refusal import NoTwin
-from pyident.plants.twin.syntax import parse
 
 
 class Twin:

@@ -4,7 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass
 
-from pyident.plants.archive import EXTRA, Archive
+from pyident.fmi.archive import EXTRA, Archive
 
 VERDICT = EXTRA + "twin.json"
 _VERSION = 1

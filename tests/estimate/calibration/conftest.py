@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pyident import Plant, excite
-from pyident.plants.archive import FLAT_TEXT, Archive
+from pyident.fmi.archive import FLAT_TEXT, Archive
 from pyident.plants.twin.twin import Twin
 from pyident.plants.twin.verdict import VERDICT, Verdict, fingerprint
 

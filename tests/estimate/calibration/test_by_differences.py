@@ -99,7 +99,7 @@ def test_the_model_saves_loads_and_validates_from_an_unknown_state(without_twin,
 def test_a_large_stiff_model_is_left_to_its_binary_and_still_exports(measure, monkeypatch):
     # The tanks stand in for one, since the column would cost half a minute.
     monkeypatch.setattr("pyident.plants.twin.problem._LARGE", 0)
-    monkeypatch.setattr("pyident.plants.twin.schemes._MANY_EVALUATIONS", 0)
+    monkeypatch.setattr("pyident.engine.integrators._MANY_EVALUATIONS", 0)
     monkeypatch.setattr("pyident.plants.initial_state._MANY_STATES", 0)
     plant, limits = pyident.Plant("CascadedTanks"), {"u": (1.5, 4)}
     data = measure(plant, limits, 8.0, {"k3": 0.05}, samples=40)

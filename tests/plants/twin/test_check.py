@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from pyident.plants.archive import FLAT_TEXT
+from pyident.fmi.archive import FLAT_TEXT
 from pyident.plants.build import build, prove
 
 pytestmark = pytest.mark.omc

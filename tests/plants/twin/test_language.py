@@ -5,9 +5,9 @@ import pytest
 
 from pyident.engine.run import path, run
 from pyident.engine.sensitivity import differentiate
+from pyident.modelica.refusal import NoTwin
 from pyident.plants.twin.accuracy import choose
 from pyident.plants.twin.discretise import discretise
-from pyident.plants.twin.refusal import NoTwin
 from pyident.plants.twin.twin import Twin
 
 DT = 0.25

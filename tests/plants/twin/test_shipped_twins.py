@@ -10,7 +10,7 @@ from pyident import InputError, Plant, PyidentWarning, excite
 from pyident.cli import main
 from pyident.engine.run import path, run
 from pyident.engine.sensitivity import differentiate
-from pyident.plants import archive
+from pyident.fmi import archive
 from pyident.plants.build import prove
 from pyident.plants.twin.accuracy import choose
 from pyident.plants.twin.discretise import discretise

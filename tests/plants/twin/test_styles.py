@@ -7,8 +7,8 @@ import pytest
 
 from pyident import InputError, excite
 from pyident.engine.run import run
+from pyident.modelica.omc import Source, flatten
 from pyident.plants.build import build
-from pyident.plants.modelica import Source, flatten
 from pyident.plants.twin.accuracy import choose
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.twin import Twin

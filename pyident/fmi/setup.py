@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from pyident.plants.archive import Archive
-from pyident.plants.description import Variable
+from pyident.fmi.archive import Archive
+from pyident.fmi.description import Variable
 
 
 @dataclass(frozen=True)

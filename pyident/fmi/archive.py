@@ -15,7 +15,7 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, atomic
-from pyident.plants.description import Description, read_description
+from pyident.fmi.description import Description, read_description
 
 EXTRA = "extra/org.pyident/"
 FLAT_TEXT = EXTRA + "model.bmo"

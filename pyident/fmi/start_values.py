@@ -4,8 +4,8 @@ import json
 from collections.abc import Mapping
 from xml.etree import ElementTree
 
-from pyident.plants.archive import FORMAT_VERSION, START_VALUES, Archive
-from pyident.plants.description import OUTPUT_STATE, REAL_TYPES, Variable, typed_node
+from pyident.fmi.archive import FORMAT_VERSION, START_VALUES, Archive
+from pyident.fmi.description import OUTPUT_STATE, REAL_TYPES, Variable, typed_node
 
 
 def stored_values(archive: Archive) -> dict[str, float | str]:

@@ -14,7 +14,7 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
 from pyident._support.names import listed, unknown
 from pyident._support.progress import progress
-from pyident.plants.process import kill_with_children
+from pyident.fmi.worker.process import kill_with_children
 
 _COMMENT_OR_STRING = re.compile(r'"(?:\\.|[^"\\])*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _ARISEN = re.compile(r'^\{"(.*?)", "\w+", "\w+", "\d+"\}$', re.DOTALL | re.MULTILINE)

@@ -10,9 +10,9 @@ from typing import Any
 from fmpy import calloc, fmi2, fmi3, free
 
 from pyident._support.errors import RunError
-from pyident.plants import serve
-from pyident.plants.description import Description, Variable
-from pyident.plants.library import Library
+from pyident.fmi.description import Description, Variable
+from pyident.fmi.library import Library
+from pyident.fmi.worker import serve
 
 WARNING, DISCARD, ERROR = 1, 2, 3
 _STATUS = {2: "Discard", 3: "Error", 4: "Fatal", 5: "Pending"}

@@ -19,8 +19,8 @@ from typing import IO, Any
 import cloudpickle
 
 from pyident._support.errors import PyidentError, RunError
-from pyident.plants.archive import Archive
-from pyident.plants.process import READY, receive, send
+from pyident.fmi.archive import Archive
+from pyident.fmi.worker.process import READY, receive, send
 
 _MOST_GROWTH_BYTES = 256 * 2**20
 _MOST_LEAKED_BYTES = 16 * 2**20

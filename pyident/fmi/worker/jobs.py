@@ -14,9 +14,9 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.progress import progress
-from pyident.plants.errors import SimulationError
-from pyident.plants.journal import Journal
-from pyident.plants.worker import Worker, WorkerLost, take_worker
+from pyident.fmi.errors import SimulationError
+from pyident.fmi.worker.buffer import Journal
+from pyident.fmi.worker.parent import Worker, WorkerLost, take_worker
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ from functools import partial, reduce
 
 import casadi as ca
 
-from pyident.plants.twin import values
-from pyident.plants.twin.values import Value, choose, divide, elementwise, folded, leaves
+from pyident.modelica import values
+from pyident.modelica.values import Value, choose, divide, elementwise, folded, leaves
 
 # What makes a model hybrid or distributed. Each is refused by its name.
 EVENT_OPERATORS = frozenset(

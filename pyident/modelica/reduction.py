@@ -11,9 +11,9 @@ import casadi as ca
 
 from pyident._support.names import listed
 from pyident.engine.step import column
-from pyident.plants.twin.equations import Equations
-from pyident.plants.twin.refusal import NoTwin
-from pyident.plants.twin.sorting import Matching, is_affine, solve
+from pyident.modelica.equations import Equations
+from pyident.modelica.refusal import NoTwin
+from pyident.modelica.sorting import Matching, is_affine, solve
 
 
 def reduced(equations: Equations, merit: Callable[[str], Any]) -> tuple[list[str], Matching]:

@@ -7,10 +7,10 @@ import casadi as ca
 
 from pyident._support.names import listed, unknown
 from pyident.engine.step import column
-from pyident.plants.twin.equations import Delay, Equations
-from pyident.plants.twin.reduction import reduced
-from pyident.plants.twin.refusal import NoTwin
-from pyident.plants.twin.sorting import Matching, Solution, solve
+from pyident.modelica.equations import Delay, Equations
+from pyident.modelica.reduction import reduced
+from pyident.modelica.refusal import NoTwin
+from pyident.modelica.sorting import Matching, Solution, solve
 
 _NO_SELECTION = 3  # StateSelect.default
 

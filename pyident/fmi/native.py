@@ -8,11 +8,11 @@ from ctypes import byref, c_bool, c_double, c_int
 from typing import Any
 
 from pyident._support.errors import InputError, RunError
-from pyident.plants.calls import DISCARD, WARNING, Calls, Channel, Ended
-from pyident.plants.description import Variable
-from pyident.plants.instance import Instance
-from pyident.plants.library import free_library
-from pyident.plants.setup import Setup
+from pyident.fmi.calls import DISCARD, WARNING, Calls, Channel, Ended
+from pyident.fmi.description import Variable
+from pyident.fmi.instance import Instance
+from pyident.fmi.library import free_library
+from pyident.fmi.setup import Setup
 
 _LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3  # of fmi2StatusKind
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from pyident._support.errors import InputError
-from pyident.plants.archive import Archive, this_platform
+from pyident.fmi.archive import Archive, this_platform
 
 _loaded: dict[tuple[str, str | None], list["Library"]] = {}
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed
-from pyident.plants.archive import Archive, library_names, this_platform
-from pyident.plants.description import Description
+from pyident.fmi.archive import Archive, library_names, this_platform
+from pyident.fmi.description import Description
 
 TWIN_VERDICT = "extra/org.pyident/twin.json"
 
@@ -54,7 +54,7 @@ def events_note(archive: Archive, name: str) -> str | None:
 
 
 def no_binary(archive: Archive) -> str:
-    from pyident.plants.sources import has_sources
+    from pyident.fmi.sources import has_sources
 
     identifier = next(iter(archive.description.interfaces.values())).identifier
     expected = library_names(identifier)[0 if archive.description.version == 3 else -1]

@@ -6,8 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.engine.newton import root_finder
 from pyident.engine.step import column
-from pyident.plants.twin.newton import root_finder
 from pyident.plants.twin.problem import Problem
 
 # Stages are kept this far inside a substep, so that `time < 10` switches between substeps.

@@ -7,7 +7,7 @@ from typing import Any
 
 from lark import Lark, Token, Transformer, Tree, UnexpectedInput
 
-from pyident.plants.twin.refusal import NoTwin
+from pyident.modelica.refusal import NoTwin
 
 _PATH_PART = re.compile(r"\.?([^.\[]+)|\[((?:[^\[\]]|\[(?:[^\[\]]|\[[^\[\]]*\])*\])*)\]")
 

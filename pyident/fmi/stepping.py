@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyident._support.errors import InputError, RunError
-from pyident.plants.description import Description
+from pyident.fmi.description import Description
 
 AGREEMENT = 1e-3  # of an output's range
 _SOLVER_NOISE = 1e-6  # of an output's size

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 from pyident._support.errors import InputError
 from pyident.engine.compiler import compile_library
-from pyident.plants.archive import Archive, library_names
+from pyident.fmi.archive import Archive, library_names
 
 
 @dataclass

@@ -9,11 +9,11 @@ from typing import Any
 
 from lark import Tree
 
-from pyident.plants.twin import values
-from pyident.plants.twin.builtins import BUILTINS, EVENT_OPERATORS, concatenate, promote
-from pyident.plants.twin.refusal import NoTwin, unsupported
-from pyident.plants.twin.syntax import Class, FlatModel, path
-from pyident.plants.twin.values import Value, known
+from pyident.modelica import values
+from pyident.modelica.builtins import BUILTINS, EVENT_OPERATORS, concatenate, promote
+from pyident.modelica.refusal import NoTwin, unsupported
+from pyident.modelica.syntax import Class, FlatModel, path
+from pyident.modelica.values import Value, known
 
 Scope = dict[str, Value]
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from lark import Tree
 
-from pyident.plants.twin import values
-from pyident.plants.twin.expressions import Evaluator, Scope
-from pyident.plants.twin.refusal import unsupported
-from pyident.plants.twin.syntax import Class, Declaration, path
-from pyident.plants.twin.values import Value, known
+from pyident.modelica import values
+from pyident.modelica.expressions import Evaluator, Scope
+from pyident.modelica.refusal import unsupported
+from pyident.modelica.syntax import Class, Declaration, path
+from pyident.modelica.values import Value, known
 
 _MOST_ROUNDS = 500
 _DEEPEST_CALL = 40

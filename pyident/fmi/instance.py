@@ -6,7 +6,7 @@ from math import hypot
 from typing import Self
 
 from pyident._support.errors import RunError
-from pyident.plants.description import Variable
+from pyident.fmi.description import Variable
 
 # No physical signal is this large, but a diverging solver gets here with status OK.
 DIVERGED = 1e30

@@ -6,9 +6,9 @@ from ctypes import byref, c_double, c_size_t, c_void_p
 from typing import Any
 
 from pyident._support.errors import InputError, RunError
-from pyident.plants.archive import this_platform
-from pyident.plants.calls import DISCARD, WARNING, Calls
-from pyident.plants.native import Native
+from pyident.fmi.archive import this_platform
+from pyident.fmi.calls import DISCARD, WARNING, Calls
+from pyident.fmi.native import Native
 from pyident.plants.scales import solver_tolerance
 
 try:

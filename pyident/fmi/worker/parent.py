@@ -20,13 +20,13 @@ from typing import Any
 import cloudpickle
 
 from pyident._support.errors import InputError, RunError
-from pyident.plants import serve
-from pyident.plants.archive import Archive
-from pyident.plants.process import READY, kill_with_children, manner_of_death, receive, send
+from pyident.fmi.archive import Archive
+from pyident.fmi.worker import serve
+from pyident.fmi.worker.process import READY, kill_with_children, manner_of_death, receive, send
 
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[2]); "
-    "from pyident.plants.serve import main; main(sys.argv[1])"
+    "from pyident.fmi.worker.serve import main; main(sys.argv[1])"
 )
 _START_SECONDS = 120.0
 _POLL_SECONDS = 0.1

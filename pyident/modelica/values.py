@@ -12,7 +12,7 @@ from typing import Any
 
 import casadi as ca
 
-from pyident.plants.twin.refusal import NoTwin, unsupported
+from pyident.modelica.refusal import NoTwin, unsupported
 
 Value = Any
 

@@ -7,12 +7,12 @@ from typing import Any
 import casadi as ca
 from lark import Tree
 
-from pyident.plants.twin import values
-from pyident.plants.twin.algorithms import Interpreter
-from pyident.plants.twin.expressions import Scope
-from pyident.plants.twin.refusal import unsupported
-from pyident.plants.twin.syntax import Declaration, FlatModel, path
-from pyident.plants.twin.values import Value, known
+from pyident.modelica import values
+from pyident.modelica.algorithms import Interpreter
+from pyident.modelica.expressions import Scope
+from pyident.modelica.refusal import unsupported
+from pyident.modelica.syntax import Declaration, FlatModel, path
+from pyident.modelica.values import Value, known
 
 Sides = list[tuple[Value, Value]]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
-from pyident.plants.description import REAL_TYPES, Variable
+from pyident.fmi.description import REAL_TYPES, Variable
 
 Variables = Mapping[str, Variable]
 

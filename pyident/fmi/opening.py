@@ -5,13 +5,13 @@ from functools import partial
 from typing import Any
 
 from pyident._support.errors import RunError
-from pyident.plants import serve
-from pyident.plants.errors import SimulationError
-from pyident.plants.instance import Instance
-from pyident.plants.jobs import TimeLimit
-from pyident.plants.library import copies
-from pyident.plants.setup import Setup
-from pyident.plants.worker import Worker, take_worker
+from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import Instance
+from pyident.fmi.library import copies
+from pyident.fmi.setup import Setup
+from pyident.fmi.worker import serve
+from pyident.fmi.worker.jobs import TimeLimit
+from pyident.fmi.worker.parent import Worker, take_worker
 
 _hosted: list[Instance] = []  # in a worker that stands behind a Remote
 
@@ -20,7 +20,7 @@ def open_binary(setup: Setup, timeout: float | None) -> Instance:
     """Native code never runs in the user's own process."""
     if not serve.state.is_worker:
         return Remote(setup, timeout, take_worker())
-    from pyident.plants.calls import NoInstance
+    from pyident.fmi.calls import NoInstance
 
     used = any(library.instances for library in copies(setup.archive, setup.kind))
     if setup.archive.description.interfaces[setup.kind].once_per_process:
@@ -37,10 +37,10 @@ def open_binary(setup: Setup, timeout: float | None) -> Instance:
 
 def _open_here(setup: Setup) -> Instance:
     if setup.kind == "me":
-        from pyident.plants.exchange import ModelExchange
+        from pyident.fmi.exchange import ModelExchange
 
         return ModelExchange(setup)
-    from pyident.plants.native import CoSimulation
+    from pyident.fmi.native import CoSimulation
 
     return CoSimulation(setup)
 

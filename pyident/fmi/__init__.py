@@ -1,0 +1,1 @@
+"""One FMU: its archive, its description, the FMI calls, and model exchange."""

@@ -1,0 +1,1 @@
+"""Building with OpenModelica, and from flat Modelica to sorted equations."""

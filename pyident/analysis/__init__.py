@@ -1,1 +1,1 @@
-"""Scores, residual tests, uncertainty and PID tuning."""
+"""Scores, residual tests, uncertainty and responses."""

@@ -106,7 +106,7 @@ def _format(to: str | None, out: Path) -> str:
 
 def _source(model: str, settings: dict[str, str], predictor: bool) -> Any:
     """The saved model, or else the shipped component of that name."""
-    from pyident.cosim.catalogue import STEP_COMPONENTS
+    from pyident.cosim.components.catalogue import STEP_COMPONENTS
     from pyident.workflows.load import load
     from pyident.workflows.scenario.plugins import check_keys
 

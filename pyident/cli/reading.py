@@ -88,7 +88,7 @@ class Reading:
     def read(
         self, path: Path | str, inputs: "Choice" = None, outputs: "Choice" = None
     ) -> "Dataset":
-        from pyident.data.reader import read
+        from pyident.data.readers.read import read
 
         return read(path, inputs or None, outputs or None, **self.keywords())
 

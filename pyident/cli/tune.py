@@ -78,8 +78,8 @@ def command(
     The settings come in parallel, ideal and series form, beside those of every other rule.
     With two models the loops form a cascade, and the inner one is tuned first.
     """
-    from pyident.analysis.tuning.tune import tune
     from pyident.report import tuning as shown
+    from pyident.tuning.tune import tune
     from pyident.workflows.load import load
 
     check_outputs(report, sources=filter(None, [model, inner]))

@@ -1,1 +1,1 @@
-"""The co-simulation master, its sources and its controllers."""
+"""The co-simulation master."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from pyident._support.errors import InputError
-from pyident.cosim import settings
+from pyident.cosim.components import settings
 from pyident.data.dataset import sample_time
 
 _SLACK = 1e-9

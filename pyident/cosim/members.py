@@ -16,7 +16,7 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed, unknown
-from pyident.cosim.sources import Source
+from pyident.cosim.components.sources import Source
 from pyident.data.dataset import as_names, sample_time
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step

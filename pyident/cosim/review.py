@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from pyident._support.names import listed
+from pyident.cosim.components.sources import Noise
 from pyident.cosim.members import Member, SourceMember
 from pyident.cosim.plant_member import PlantMember
 from pyident.cosim.signals import Link, Signal
-from pyident.cosim.sources import Noise
 from pyident.data.dataset import Dataset
 
 _STRETCHES = 8

@@ -8,12 +8,12 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
-from pyident.cosim import settings
+from pyident.cosim.components import settings
+from pyident.cosim.components.sources import Playback, Source
 from pyident.cosim.copies import packed
 from pyident.cosim.members import Member, PythonMember, SourceMember, SystemMember, port_names
 from pyident.cosim.plant_member import PlantMember
 from pyident.cosim.signals import Link, Signal, full_name, parse_link, split_name
-from pyident.cosim.sources import Playback, Source
 from pyident.data.dataset import Dataset
 from pyident.engine.component import StepComponent
 from pyident.plants.plant import Plant

@@ -9,12 +9,12 @@ from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.data.checks import diagnose
 from pyident.data.dataset import Dataset
-from pyident.data.log import Log, open_log
 from pyident.data.options import Choice, Options, chosen, flag, row_range
-from pyident.data.roles import guess_roles
+from pyident.data.readers.log import Log, open_log
+from pyident.data.readers.roles import guess_roles
+from pyident.data.readers.timing.sampling import no_sample_time, stated_step
 from pyident.data.samples import finite_range, unmasked
 from pyident.data.stretches import Stretch, worth_fitting
-from pyident.data.timing.sampling import no_sample_time, stated_step
 
 _MOST_EXAMINED = 40
 _SEPARATORS = {"\t": "tab", " ": "spaces", ",": "comma", ";": "semicolon"}

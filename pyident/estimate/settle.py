@@ -6,7 +6,7 @@ import numpy as np
 
 from pyident.engine.run import begin, run
 from pyident.estimate.objective import Objective, Point
-from pyident.models.blocks.alone import respond
+from pyident.models.blocks.simulation import respond
 from pyident.models.blocks.static import StaticBlock
 from pyident.models.network import Node
 

@@ -9,10 +9,10 @@ from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
 from pyident.models.blocks.knots import PiecewiseLinear, Spline
 from pyident.models.blocks.linear import Laguerre, Transfer
+from pyident.models.blocks.neural import Sigmoid, Wavenet
 from pyident.models.blocks.process import FirstOrder, Integrator, SecondOrder
 from pyident.models.blocks.state_space import StateSpace
 from pyident.models.blocks.static import Polynomial
-from pyident.models.blocks.units import Sigmoid, Wavenet
 from pyident.models.noise import Arma, Shared
 
 Kinds = Iterable[type[Block]]

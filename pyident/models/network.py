@@ -11,8 +11,8 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident.engine.residuals import as_predictor
 from pyident.engine.step import Step, column
-from pyident.models.blocks.alone import block_step, respond
 from pyident.models.blocks.base import Block, Values
+from pyident.models.blocks.simulation import block_step, respond
 from pyident.models.cache import by_structure
 from pyident.models.noise import Arma, Noise, Shared, noise_step
 from pyident.models.parameters import Parameter

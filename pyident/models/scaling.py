@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyident.models.blocks.alone import respond, slopes
+from pyident.models.blocks.simulation import respond, slopes
 from pyident.models.network import Network, Node, total
 
 # A steady-state gain this small, against the gain that the data sees, is too frail to scale by.

@@ -21,7 +21,7 @@ from pyident.analysis.variation import directions
 from pyident.data.dataset import Dataset
 from pyident.engine.system import Port
 from pyident.models.block_model import BlockModel
-from pyident.models.blocks.alone import respond
+from pyident.models.blocks.simulation import respond
 from pyident.models.network import Node
 from pyident.report.figures import COLOURS
 from pyident.report.page import Section

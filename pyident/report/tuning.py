@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from pyident._support.text import number, with_unit
-from pyident.analysis.tuning.result import Candidate, Signal, Spread, Tuning
-from pyident.analysis.tuning.settings import TIME_UNITS
 from pyident.report.figures import COLOURS
 from pyident.report.page import Report, Section, Table
 from pyident.report.plots import label_y, line, time_axis
+from pyident.tuning.result import Candidate, Signal, Spread, Tuning
+from pyident.tuning.settings import TIME_UNITS
 
 _ACTIONS = {"reverse": "falls", "direct": "rises"}
 _FORMULAS = {

@@ -6,13 +6,13 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
-from pyident.analysis.tuning.result import Tuning
 from pyident.analysis.validate import validate
 from pyident.data.dataset import Dataset
 from pyident.estimate.result import FitResult
 from pyident.models.model import Model
 from pyident.report.fit import fit_report, model_report
 from pyident.report.tuning import tuning_report
+from pyident.tuning.result import Tuning
 
 
 def write_report(

@@ -16,9 +16,9 @@ from pyident._support.files import PathLike
 from pyident._support.names import unknown
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
-from pyident.data import limits
 from pyident.data.options import Choice, Options
-from pyident.data.reader import read
+from pyident.data.readers import limits
+from pyident.data.readers.read import read
 from pyident.data.writer import write_table
 from pyident.estimate.fit import fit
 from pyident.models.model import Model

@@ -12,7 +12,7 @@ from pyident import (
     Schedule,
     cosimulate,
 )
-from pyident.cosim import wiener
+from pyident.cosim.components import wiener
 
 
 class Cooler:

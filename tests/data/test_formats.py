@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import pyident
 from pyident import InputError
-from pyident.data import limits
+from pyident.data.readers import limits
 
 
 def commas(text, separator=";"):

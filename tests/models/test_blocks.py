@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pyident
 from pyident.engine.run import run
 from pyident.engine.sensitivity import differentiate
-from pyident.models.blocks.alone import respond
+from pyident.models.blocks.simulation import respond
 from pyident.models.catalogue import SHIPPED
 from pyident.models.text import parse_structure
 

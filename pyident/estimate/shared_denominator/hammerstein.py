@@ -11,8 +11,8 @@ from pyident.estimate.settle import settled
 from pyident.estimate.shared_denominator.layout import Layout
 from pyident.estimate.shared_denominator.regression import Regression
 from pyident.estimate.shared_denominator.separation import Separated, factors
-from pyident.models.blocks.alone import slopes
 from pyident.models.blocks.linear import Transfer
+from pyident.models.blocks.simulation import slopes
 from pyident.models.network import Network, Node
 from pyident.models.parameters import numbered
 

@@ -5,9 +5,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pyident.models.blocks.alone import slopes
 from pyident.models.blocks.base import regress
 from pyident.models.blocks.linear import Laguerre
+from pyident.models.blocks.simulation import slopes
 from pyident.models.guesses.instrumental import correlation_time
 
 _LINK_DEGREE = 4

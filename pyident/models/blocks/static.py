@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.models.blocks.alone import respond, slopes
 from pyident.models.blocks.base import Block, Symbols, Values, regress, require_count
+from pyident.models.blocks.simulation import respond, slopes
 from pyident.models.guesses.scatter import scattered
 from pyident.models.parameters import Parameter, declare, numbered, series
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyident.models.blocks.alone import respond
 from pyident.models.blocks.base import Block, Values, regress
+from pyident.models.blocks.simulation import respond
 from pyident.models.parameters import Parameter
 
 _TRIALS_PER_PARAMETER = 24

@@ -11,8 +11,8 @@ import numpy as np
 
 from pyident._support.errors import InputError, PyidentError
 from pyident._support.names import listed, unknown
+from pyident.cosim.components.sources import Noise, Playback, Schedule
 from pyident.cosim.members import described
-from pyident.cosim.sources import Noise, Playback, Schedule
 from pyident.data.dataset import as_names, sample_time
 from pyident.data.excitation import excite
 from pyident.plants.plant import Plant
@@ -46,7 +46,7 @@ class Workshop:
         }
         if isinstance(kind, str) and kind in builders:
             return builders[kind](name, settings)
-        from pyident.cosim.catalogue import STEP_COMPONENTS
+        from pyident.cosim.components.catalogue import STEP_COMPONENTS
 
         kinds = [*builders, *STEP_COMPONENTS, "module:Class"]
         if not isinstance(kind, str):
@@ -106,7 +106,7 @@ class Workshop:
         return Playback(_made(excite, settings), dt)
 
     def _playback(self, name: str, settings: Settings) -> Playback:
-        from pyident.data.reader import read
+        from pyident.data.readers.read import read
 
         columns = settings.pop("columns", None)
         if "file" not in settings:

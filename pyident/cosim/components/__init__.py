@@ -1,0 +1,1 @@
+"""Sources, controllers and online estimators."""

@@ -1,0 +1,304 @@
+"""A log as rows of time and signals, whatever its layout in the file."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyident._support.errors import InputError
+from pyident._support.names import unknown
+from pyident.data.dataset import Dataset
+from pyident.data.options import Choice, Key, Options, chosen, flag, row_range
+from pyident.data.readers import limits
+from pyident.data.readers.long_form import split_by_tag, stacked, tag_columns, with_quality
+from pyident.data.readers.source import open_table
+from pyident.data.readers.table import Column, Table, matches
+from pyident.data.readers.timing.clock import Clock, read_clock, time_columns
+from pyident.data.readers.timing.resample import Grid, Track
+from pyident.data.readers.timing.sampling import (
+    no_sample_time,
+    sample_rows,
+    stated_step,
+    with_sample_before,
+)
+from pyident.data.samples import bridged, missing_note, unmasked
+from pyident.data.writer import described
+
+
+@dataclass
+class Log:
+    """A file's columns and its clock. `places` are the rows of each tag, in a long table.
+
+    `roles` are the inputs and outputs that pyident noted when it wrote the file.
+    """
+
+    table: Table
+    options: Options
+    clock: Clock | None
+    timers: list[Column]
+    places: dict[Column, np.ndarray] = field(default_factory=dict)
+    roles: tuple[list[str], list[str]] | None = None
+
+    def __len__(self) -> int:
+        return len(self.clock.seconds) if self.clock else len(self.table)
+
+    @property
+    def signals(self) -> list[Column]:
+        """The columns that can be signals."""
+        numeric = [c for c in self.table.columns if c.kind == "number" and c not in self.timers]
+        if self.table.lengths:
+            return [c for c in numeric if self.table.lengths[c.name] == len(self)]
+        return [c for c in numeric if len(c.probe) > 1 or self.places or len(self) < 3]
+
+    def dataset(self, inputs: Choice = None, outputs: Choice = None) -> Dataset:
+        return self.sampled(inputs, outputs)[0]
+
+    def sampled(self, inputs: Choice = None, outputs: Choice = None) -> tuple[Dataset, np.ndarray]:
+        """The chosen signals, and the data row of each sample."""
+        picked, where = self._picked(inputs, outputs), self.table.where
+        limits.check_shape(len(self), len(picked), where)
+        rows = row_range(self.options.rows, len(self), where)
+        self._check_lengths([column for _, column, _ in picked], rows)
+        cells = [self.cells(column, rows) for _, column, _ in picked]
+        filled = np.logical_or.reduce([logged for _, logged, _ in cells])
+        if not filled.any():
+            raise InputError(
+                f"The chosen columns of {where} are empty in the rows {rows.start}:{rows.stop}."
+            )
+        # Columns that are shorter than others in the file end here.
+        inside = slice(int(filled.argmax()), len(filled) - int(filled[::-1].argmax()))
+        rows = slice(rows.start + inside.start, rows.start + inside.stop)
+        if rows.stop - rows.start < 2 and self.options.dt is None:
+            raise InputError(f"{where} has only one data row there; a signal needs several.")
+        notes = [*self.table.notes, *(self.clock.notes if self.clock else ())]
+        tracks, logged = [], [own[inside] for _, own, _ in cells]
+        for (name, _, is_input), (values, _, words), real in zip(
+            picked, cells, logged, strict=True
+        ):
+            values = self._masked(name, values[inside], real, words, is_input, rows.start, notes)
+            tracks.append(Track(name, np.empty(0), values, is_input))
+        grid = self._with_before(self._grid(tracks, logged, rows), picked)
+        longest = self.options.max_gap / grid.dt if self.options.max_gap else None
+        signals: dict[bool, dict[str, np.ndarray]] = {True: {}, False: {}}
+        for track, values in zip(tracks, grid.signals, strict=True):
+            if track.is_input and np.isnan(values).any():
+                values = np.concatenate(
+                    [bridged(v, longest) for v in np.split(values, grid.breaks)]
+                )
+            signals[track.is_input][track.name] = values
+        data = Dataset(
+            signals[True],
+            signals[False],
+            grid.dt,
+            units={name: column.unit or column.numbers.unit for name, column, _ in picked},
+            start=grid.seconds[0] if self.clock and self.clock.origin is None else 0.0,
+            breaks=grid.breaks,
+            notes=notes + grid.notes,
+        )
+        return data, grid.rows
+
+    def _picked(self, inputs: Choice, outputs: Choice) -> list[tuple[str, Column, bool]]:
+        """Each signal's name and column, and whether it is an input."""
+        picked = [
+            (name, self.table.find(key), is_input)
+            for choice, is_input in ((inputs, True), (outputs, False))
+            for name, key in chosen(choice)
+        ]
+        if not picked and self.roles:
+            return self._picked(*self.roles)
+        picked = picked or [(None, column, False) for column in self.signals]
+        if not picked:
+            raise InputError(f"{self.table.where} has no column of numbers to use as a signal.")
+        for _, column, _ in picked:
+            self._check_signal(column)
+            if len({role for _, other, role in picked if other is column}) > 1:
+                raise InputError(f"{column.name!r} is chosen as both an input and an output.")
+        return [(name or column.name, column, is_input) for name, column, is_input in picked]
+
+    def _check_signal(self, column: Column) -> None:
+        what = f"The column {column.name!r} of {self.table.where}"
+        numeric = ", ".join(repr(each.name) for each in self.signals[:12]) or "none"
+        if column in self.timers:
+            raise InputError(
+                f"{what} is the time, not a signal. Positions count from 0, and the signals are: "
+                f"{numeric}. To use it as one, give {flag('time', 'none')} and --dt."
+            )
+        if column.kind != "number":
+            holds = f"holds text such as {str(column.probe[0])!r}" if column.probe else "is empty"
+            raise InputError(
+                f"{what} {holds}, and a signal needs numbers. Those with numbers: {numeric}."
+            )
+
+    def _check_lengths(self, columns: list[Column], rows: slice) -> None:
+        """Variables of unequal length have no rows in common: either end may be the short one."""
+        known = self.table.lengths
+        ends = {c.name: known[c.name] for c in columns + self.timers if c.name in known}
+        if len({min(end, rows.stop) for end in ends.values()}) > 1:
+            short, long = min(ends, key=ends.__getitem__), max(ends, key=ends.__getitem__)
+            raise InputError(
+                f"In {self.table.where}, {long} has {ends[long]} samples but {short} has "
+                f"{ends[short]}; choose others, trim them to equal length, or give "
+                f"{flag('rows', f'0:{ends[short]}')} if they start together."
+            )
+
+    def cells(self, column: Column, rows: slice) -> tuple[np.ndarray, np.ndarray, Counter[str]]:
+        """A value for each row, whether its cell is filled, and the words among them."""
+        if column not in self.places:
+            numbers = (column if rows == slice(0, len(self)) else column.take(rows)).numbers
+            return numbers.values, ~numbers.empty, numbers.words
+        places = self.places[column]
+        # A tag that is logged on change still has the value from before the chosen rows.
+        first = max(np.searchsorted(places, rows.start, side="right") - 1, 0)
+        own = slice(first, np.searchsorted(places, rows.stop))
+        numbers, places = column.take(own).numbers, np.maximum(places[own] - rows.start, 0)
+        values, logged = (
+            np.full(rows.stop - rows.start, np.nan),
+            np.zeros(rows.stop - rows.start, bool),
+        )
+        values[places], logged[places] = numbers.values, True
+        return values, logged, numbers.words
+
+    def _masked(
+        self,
+        name: str,
+        values: np.ndarray,
+        logged: np.ndarray,
+        words: Counter[str],
+        is_input: bool,
+        first_row: int,
+        notes: list[str],
+    ) -> np.ndarray:
+        """The values without error codes. What is bad in them is added to the notes."""
+        values, causes = unmasked(values, self.options.codes, sensor=not is_input)
+        bad = np.isnan(values)
+        if bad.all():
+            raise InputError(
+                f"{name} has no good sample in {self.table.where}: all are bad or empty."
+            )
+        if self.places or (self.clock and logged.mean() < 0.5):
+            bad &= logged
+        if bad.any():
+            causes += Counter({repr(word[:30]): count for word, count in words.items()})
+            causes += Counter(empty=int(bad.sum()) - causes.total())
+            at = f"data row {first_row + bad.argmax()}"
+            notes.append(missing_note(name, causes, len(values), is_input, at))
+        return values
+
+    def _grid(self, tracks: list[Track], logged: list[np.ndarray], rows: slice) -> Grid:
+        if self.clock and rows.stop - rows.start > 1:
+            clock, where = self.clock.take(rows), self.table.where
+            grid = sample_rows(
+                tracks, logged, clock, self.options, rows.start, where, bool(self.places)
+            )
+            if self.table.details["format"] == "Modelica result":  # events repeat a row by design
+                grid.notes = [note for note in grid.notes if not note.startswith("Duplicate")]
+            return grid
+        stated = (self.options.dt, "") if self.options.dt else stated_step(self.table)
+        if stated is None:
+            raise no_sample_time(self.table.where)
+        notes = [stated[1]] if stated[1] else []
+        if empty := self.table.details.get("empty rows"):
+            notes.append(f"Empty rows among the data are skipped: {empty}. No time passes in them.")
+        places = np.arange(rows.start, rows.stop)
+        signals = [track.values for track in tracks]
+        return Grid(stated[0], places * stated[0], signals, notes=notes, rows=places)
+
+    def _with_before(self, grid: Grid, picked: list[tuple[str, Column, bool]]) -> Grid:
+        """One more sample in front, at which the plant rests at the inputs' earlier values."""
+        before = self.options.before
+        if before is None:
+            return grid
+        names = [
+            (name, column.name, *column.aliases) for name, column, is_input in picked if is_input
+        ]
+        if not isinstance(before, Mapping):
+            if len(names) != 1:
+                raise InputError(f"With {len(names)} inputs, give {flag('before', 'COL=VALUE')}.")
+            before = {names[0][0]: before}
+        row = [np.nan] * len(picked)
+        for key, value in before.items():
+            found = matches(str(key), names)
+            if not found and str(key).isdecimal():
+                found = matches(self.table.find(key).name, names)
+            if len(found) != 1:
+                raise unknown("input", key, (own[0] for own in names), "--before")
+            row[found[0]] = value
+        return with_sample_before(grid, row)
+
+
+def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
+    """Read a file or a table, and find its time. `keys` are the columns that will be asked for."""
+    table = open_table(source, options, [key for key in keys if isinstance(key, str)])
+    if table.cut_off:
+        table.notes.append(f"{table.where} is cut off in its last line, which is left out.")
+    known = _known(source, table)
+    if known:
+        options = options if options.time else replace(options, time=known["time"])
+        for column in table.columns:
+            column.unit = known["units"].get(column.name, column.unit)
+    elif options.time is None:
+        table = stacked(table) or table
+    taken = []
+    for key in keys:
+        with suppress(InputError):
+            taken.append(table.find(key))
+    timers = time_columns(table, options, taken)
+    clock = read_clock(timers, options, table.where) if timers else None
+    layout = None if known else tag_columns(table, options, timers)
+    if layout and layout[1] in taken and len(set(layout[0].probe)) == 1:
+        layout = None  # one tag, chosen by the name of the value column
+    judged = with_quality(table, timers)
+    if layout and clock:
+        tag, value = (judged.columns[table.columns.index(column)] for column in layout)
+        return _pivoted(judged, options, clock, tag, value)
+    roles = (known["inputs"], known["outputs"]) if known else None
+    return Log(judged, options, clock, timers, roles=roles)
+
+
+def _known(source: Any, table: Table) -> dict[str, Any] | None:
+    """What pyident noted about a table that it wrote itself, if that still fits the table."""
+    if isinstance(source, str | os.PathLike):
+        known = described(Path(source))
+    else:
+        known = getattr(source, "attrs", {}).get("pyident")
+    titles = {title: c for c in table.columns for title in (*c.aliases[:1], c.name)}
+    names = [known["time"], *known["inputs"], *known["outputs"]] if known else []
+    if not names or not all(name.strip() in titles for name in names):
+        return None
+    for name in names:
+        titles[name.strip()].name, titles[name.strip()].unit = name, ""
+    return known
+
+
+def _pivoted(table: Table, options: Options, clock: Clock, tag: Column, value: Column) -> Log:
+    """A row for each time, and a column for each tag."""
+    if (unread := np.isnan(clock.seconds)).any():
+        table.notes.append(f"Rows without a readable time are left out: {unread.sum()}.")
+        clock, tag, value = clock.take(~unread), tag.take(~unread), value.take(~unread)
+        table = replace(table, columns=[column.take(~unread) for column in table.columns])
+    tags = split_by_tag(table, tag, value)
+    # A tag's second value under one stamp gets a second row, so that a step keeps both sides.
+    turn = pd.Series(clock.seconds).groupby([tags.codes, clock.seconds]).cumcount().to_numpy()
+    by_time = np.lexsort((turn, clock.seconds))
+    fresh = np.append(True, (np.diff(clock.seconds[by_time]) > 0) | (np.diff(turn[by_time]) > 0))
+    place = np.empty(len(turn), dtype=int)
+    place[by_time] = np.cumsum(fresh) - 1
+    clock, places = clock.take(by_time[fresh]), {}
+    for column, rows in zip(tags.columns, tags.rows, strict=True):
+        rising = np.argsort(place[rows])
+        places[column.take(rising)] = place[rows][rising]
+    time = Column(clock.name, clock.seconds)
+    details = table.details | {
+        "tags": tag.name,
+        "values": value.name,
+        "rows in the file": len(turn),
+    }
+    return Log(
+        replace(table, columns=[time, *places], details=details), options, clock, [time], places
+    )

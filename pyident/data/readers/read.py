@@ -1,0 +1,61 @@
+"""`read`: from a log, as it was saved, to a Dataset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyident.data.dataset import Dataset
+from pyident.data.options import Choice, Key, Options, Rows, chosen
+
+
+def read(
+    source: Any,
+    inputs: Choice = None,
+    outputs: Choice = None,
+    *,
+    time: Key | Sequence[Key] | None = None,
+    dt: float | None = None,
+    rows: Rows = None,
+    before: float | Mapping[str, float] | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    max_gap: float | None = None,
+    missing: float | Sequence[float] = (),
+    sheet: Key | None = None,
+    header: Key | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    tag_column: Key | None = None,
+    value_column: Key | None = None,
+) -> Dataset:
+    """Read a log into even samples. Whatever was repaired is in the result's `notes`.
+
+    Args:
+        source: the path of delimited text, an .xlsx or a .mat file; an open file; a pandas frame,
+            a mapping of columns, or a structured array.
+        inputs: columns, by name or 0-based position, or a mapping from new names to columns.
+        outputs: likewise. With neither, every numeric column is an output, unless pyident wrote
+            the file and so knows the roles.
+        time: the time column, a date column and a time column, or "none".
+        dt: the sample time in seconds. A log with stamps is resampled to it.
+        rows: the data rows to read, as "A:B", a slice or a pair; 0-based, B excluded.
+        before: the input's value before the first row, or several by name.
+        time_unit: of numeric stamps: "ms", "s", "min", "h" or "d".
+        date_order: "dmy", "mdy" or "ymd".
+        timezone: of local stamps, such as "Europe/Berlin", to undo a change of summer time.
+        max_gap: a gap of more seconds splits the record.
+        missing: numbers that stand for no reading, besides the usual ones such as -9999.
+        sheet: a workbook's sheet, by name or position.
+        header: the 0-based line that holds the names, or "none".
+        separator: between the fields of a text file.
+        decimal: "." or ",".
+        encoding: of a text file.
+        tag_column: where there is a row for each tag and time, the column of the tags.
+        value_column: and that of the values.
+    """
+    given = {name: value for name, value in locals().items() if name in Options.__annotations__}
+    from pyident.data.readers.log import open_log  # brings pandas, which is slow to import
+
+    keys = [key for _, key in chosen(inputs) + chosen(outputs)]
+    return open_log(source, Options(**given), keys).dataset(inputs, outputs)

@@ -1,0 +1,83 @@
+"""Open whatever the user gave, and choose its reader by what it holds."""
+
+import io
+import os
+import stat
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from pyident._support.errors import InputError
+from pyident.data.options import Options
+from pyident.data.readers import limits
+from pyident.data.readers.frames import read_frame
+from pyident.data.readers.matlab import read_matlab
+from pyident.data.readers.table import Table, tidied
+from pyident.data.readers.text import read_text
+from pyident.data.readers.workbook import read_workbook
+
+_STREAM_BYTES = 10**9
+_UNREAD = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain .xlsx or CSV",
+    b"\x1f\x8b": "compressed; unpack it first",
+    b"PAR1": "a Parquet file; load it with pandas and pass the frame to pyident.read",
+    b"\x89HDF": "an HDF5 file; export it as CSV, or as a MATLAB -v7 file",
+    b'{"': "a JSON file; load it with pandas and pass the frame to pyident.read",
+    b"[{": "a JSON file; load it with pandas and pass the frame to pyident.read",
+    b"%PDF": "a PDF file; export the data as CSV",
+}
+
+
+def open_table(source: Any, options: Options, wanted: list[str]) -> Table:
+    """`wanted` are the names that the user chose, which help to pick a workbook's sheet."""
+    if not isinstance(source, str | os.PathLike):
+        if hasattr(source, "read") and not hasattr(source, "columns"):
+            return _read(_buffered(source), "the stream", options, wanted)
+        return read_frame(source)
+    path = Path(source).expanduser()
+    try:
+        if path.is_dir():
+            raise InputError(f"{source} is a folder; name a file in it.")
+        with path.open("rb") as file:
+            regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+            return _read(file if regular else _buffered(file), str(source), options, wanted)
+    except FileNotFoundError as error:
+        raise InputError(f"There is no file {source}.{_nearest(path)}") from error
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror or error}.") from error
+    except MemoryError as error:
+        raise InputError(f"{source} does not fit in memory; export less of it.") from error
+
+
+def _buffered(stream: Any) -> BinaryIO:
+    content = stream.read(_STREAM_BYTES + 1)
+    if len(content) > _STREAM_BYTES:
+        raise InputError(f"The limit for a stream is {_STREAM_BYTES:,} bytes; save it to a file.")
+    return io.BytesIO(content.encode() if isinstance(content, str) else content)
+
+
+def _read(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Table:
+    size = file.seek(0, os.SEEK_END)
+    limits.refuse_past(limits.FILE_BYTES, size, "bytes", where)
+    if not size:
+        raise InputError(f"{where} is empty.")
+    file.seek(0)
+    start = file.read(128)
+    file.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        return tidied(read_workbook(file, where, options, wanted))
+    old_matlab = b"\0" in start[:4] and (where.lower().endswith(".mat") or b"Aclass" in start)
+    if old_matlab or (start.startswith(b"MATLAB ") and b"MAT-file" in start):
+        return read_matlab(file, where)
+    for magic, problem in _UNREAD.items():
+        if b"".join(start.split()).startswith(magic):
+            raise InputError(f"{where} is {problem}.")
+    return tidied(read_text(file, size, where, options))
+
+
+def _nearest(path: Path) -> str:
+    try:
+        names = [entry.name for entry in path.parent.iterdir()]
+    except OSError:
+        return ""
+    return "".join(f" Did you mean {name!r}?" for name in get_close_matches(path.name, names, n=1))

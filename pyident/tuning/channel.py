@@ -1,0 +1,240 @@
+"""The path through a model from one input to one output, as a linear process."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident._support.names import listed, unknown
+from pyident._support.text import number
+from pyident.analysis.linearised import Linearised
+from pyident.analysis.responses import as_model, is_linear, resting_samples
+from pyident.analysis.variation import Z95, deviation, drawn
+from pyident.engine.system import Port
+from pyident.models.arguments import input_level
+from pyident.models.block_model import BlockModel
+from pyident.models.blocks.process import ProcessBlock
+from pyident.models.blocks.simulation import block_step
+from pyident.models.model import Model
+from pyident.models.network import Node
+from pyident.tuning.process import Process, Rational, Sampled
+from pyident.tuning.result import Signal
+from pyident.tuning.slow_lag import drawn_by_slope, lag_doubt
+
+# Each draw of a calibrated plant needs a twin of its own, and a run until it is at rest.
+_DRAWS, _PLANT_DRAWS = 200, 20
+_LEVELS_IN_RANGE = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """`at` holds the inputs that are not at the model's own operating point."""
+
+    model: Model
+    mv: str
+    cv: str
+    at: Mapping[str, float] = field(default_factory=dict)
+
+    def moved_to(self, inputs: Mapping[str, float]) -> "Channel":
+        own = {name: value for name, value in inputs.items() if name in self.model.inputs}
+        return replace(self, at={**self.at, **own})
+
+    def signal(self, role: str) -> Signal:
+        name = getattr(self, role)
+        return Signal(name, self.model.units.get(name, ""))
+
+    @property
+    def operating_point(self) -> dict[str, float]:
+        """Empty for a linear model, which is the same everywhere."""
+        levels = zip(self.model.inputs, self._level.tolist(), strict=True)
+        return {} if is_linear(self.model) else dict(levels)
+
+    @property
+    def continuous(self) -> bool:
+        return isinstance(self.path_from(self.mv), Rational)
+
+    def process(self, scan: float) -> Process:
+        return self._with_visible_delay(self.path_from(self.mv), scan)
+
+    def path_from(self, name: str) -> Process:
+        return _path(self.model, name, self.cv, self._level, self._rest)
+
+    def drawn_processes(self, scan: float, seed: int = 0) -> Iterator[Process]:
+        """The same for models drawn from the covariance. Without one, itself each time."""
+        if not self.uncertain:
+            yield from [self.process(scan)] * _DRAWS
+        count = _DRAWS if isinstance(self.model, BlockModel) else _PLANT_DRAWS
+        for path in self._drawn_paths(count, seed):
+            yield self._with_visible_delay(path, scan)
+
+    def _drawn_paths(self, count: int, seed: int) -> Iterator[Process]:
+        model, level = self.model, self._level
+        if isinstance(model, BlockModel):
+            column, row = model.inputs.index(self.mv), model.outputs.index(self.cv)
+            if doubt := lag_doubt(model, series := _process_series(model, column, row)):
+                process = partial(_rational, series=series, level=level)
+                return drawn_by_slope(model, doubt, process, count, seed)
+        models = drawn(model, count, seed)
+        return (_path(each, self.mv, self.cv, level, self._rest) for each in models)
+
+    @property
+    def uncertain(self) -> bool:
+        return self.model.covariance is not None
+
+    def across_range(self, scan: float) -> dict[float, Process]:
+        """A nonlinear model's process at other values of the actuator, within its fitted range."""
+        port = self._port(self.mv)
+        if is_linear(self.model) or port.low is None or port.high is None:
+            return {}
+        inset = 0.05 * (port.high - port.low)
+        levels = np.linspace(port.low + inset, port.high - inset, _LEVELS_IN_RANGE).tolist()
+        found = {level: self.moved_to({self.mv: level}).process(scan) for level in levels}
+        return {level: process for level, process in found.items() if process.gain}
+
+    def doubts(self, scan: float) -> list[str]:
+        found, path = [], self.path_from(self.mv)
+        if isinstance(path, Rational) and path.delay < (least := self._least_delay(scan)):
+            found.append(
+                f"The dead time from {self.mv} to {self.cv}, {number(path.delay)} s, is too short "
+                f"for samples {number(self.model.dt)} s apart to show, so it is taken as "
+                f"{number(least)} s. The settings may be too lively; give the scan time, or a "
+                "closed-loop time."
+            )
+        parameters = self.model.parameters.short().items()
+        if lost := [name for name, each in parameters if np.isinf(each.std)]:
+            found.append(
+                f"The data did not determine {listed(lost)} of the model, and the margins do not "
+                "allow for that."
+            )
+        for name, value in self.at.items() if self.operating_point else ():
+            port = self._port(name)
+            if (
+                port.low is not None
+                and port.high is not None
+                and not port.low <= value <= port.high
+            ):
+                found.append(
+                    f"{name} = {number(value)} is outside the fitted range of {number(port.low)} "
+                    f"to {number(port.high)}, so the model extrapolates."
+                )
+        return found
+
+    def gain_doubts(self, name: str) -> list[str]:
+        """Whether the data even shows which way a disturbance acts."""
+
+        def gain(model: Model) -> np.ndarray:
+            return np.array([_path(model, name, self.cv, self._level, self._rest).gain])
+
+        (value,) = nominal = gain(self.model)
+        std = deviation(self.model, gain, nominal)
+        if std is None or Z95 * std[0] <= abs(value):
+            return []
+        return [
+            f"The gain from {name} to {self.cv} is {number(value, 3)} ± {number(std[0], 2)}, so "
+            f"even its sign is in doubt. Do not use this feedforward; first test {name} itself."
+        ]
+
+    @cached_property
+    def _level(self) -> np.ndarray:
+        return input_level(self.model, self.at)
+
+    @cached_property
+    def _rest(self) -> int:
+        return resting_samples(self.model, self._level)
+
+    def _port(self, name: str) -> Port:
+        return self.model.input_ports[self.model.inputs.index(name)]
+
+    def _least_delay(self, scan: float) -> float:
+        return (self.model.dt - scan) / 2
+
+    def _with_visible_delay(self, path: Process, scan: float) -> Process:
+        if isinstance(path, Rational):
+            return replace(path, delay=max(path.delay, self._least_delay(scan)))
+        return path
+
+
+def pick_channel(
+    given: Any,
+    mv: str | None,
+    cv: str | None,
+    disturbances: Sequence[str],
+    cv_option: str = "cv",
+    *,
+    likely_inputs: Sequence[str] = (),
+    taken_output: str | None = None,
+) -> Channel:
+    """The loop that was named, or else the only one left by the other choices."""
+    model = as_model(given)
+    for name in disturbances if mv is None and not likely_inputs else ():
+        if len(model.inputs) > 1 and not set(disturbances) & set(model.inputs):
+            raise unknown("input", name, model.inputs, "the model")
+    inputs = [name for name in likely_inputs if name in model.inputs][:1]
+    inputs = inputs or [name for name in model.inputs if name not in disturbances]
+    outputs = [name for name in model.outputs if name != taken_output]
+    return Channel(
+        model,
+        _one("input", mv, inputs, model.inputs, "mv"),
+        _one("output", cv, outputs, model.outputs, cv_option),
+    )
+
+
+def _one(
+    kind: str, name: str | None, left: Sequence[str], known: Sequence[str], option: str
+) -> str:
+    if name is not None:
+        alike = [each for each in known if each.casefold() == str(name).casefold()]
+        if name not in known and len(alike) != 1:
+            raise unknown(kind, name, known, "the model")
+        return name if name in known else alike[0]
+    if len(left or known) != 1:
+        raise InputError(
+            f"The model has the {kind}s {listed(known) or 'none'}. Say which one the loop uses, "
+            f"with --{option.replace('_', '-')} NAME (in Python, {option}=)."
+        )
+    return (left or known)[0]
+
+
+def _path(model: Model, source: str, target: str, level: np.ndarray, rest: int) -> Process:
+    column, row = model.inputs.index(source), model.outputs.index(target)
+    if isinstance(model, BlockModel) and (series := _process_series(model, column, row)):
+        return _rational(model, series, level)
+    return Sampled(Linearised.of(*model.stepping(), level, model.dt, rest).part(column, row))
+
+
+def _process_series(model: BlockModel, column: int, row: int) -> list[Node]:
+    """The blocks on the way, where they are process blocks and curves, one after another."""
+    network = model.network
+    nodes = [
+        node for node in network.upstream(network.sums[row]) if column in network.sources(node)
+    ]
+    carried = [column, *(wire for node in nodes for wire in node.outputs)]
+    sums = [*(node.inputs[0] for node in nodes), network.sums[row]]
+    in_series = all(
+        set(given) & set(carried) == {wire} for given, wire in zip(sums, carried, strict=False)
+    )
+    dynamic = [node.block for node in nodes if not node.block.static]
+    suited = dynamic and all(isinstance(block, ProcessBlock) for block in dynamic)
+    return nodes if in_series and suited else []
+
+
+def _rational(model: BlockModel, series: Sequence[Node], level: np.ndarray) -> Rational:
+    num: np.ndarray = np.ones(1)
+    den, delay = num, 0.0
+    for node in series:
+        values = node.values(model.p)
+        if isinstance(node.block, ProcessBlock):
+            own_num, own_den = node.block.continuous(values)
+            num, den = np.polymul(num, own_num), np.polymul(den, own_den)
+            delay += float(values["delay"])
+        else:
+            u = node.input(model.network.signals(model.p, level[None]))
+            p = np.array(list(values.values()))
+            num = num * Linearised.of(block_step(node.block, model.dt), p, u, model.dt).d.item()
+    # A lag of 0 would leave a direct path, which no sampled controller can see.
+    while len(np.trim_zeros(den, "f")) <= len(num):
+        den = np.polymul(den, [1e-3 * model.dt, 1.0])
+    return Rational(num, den, delay)

@@ -1,0 +1,97 @@
+"""Every rule's answer for one loop, and the choice among them."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident._support.names import unknown
+from pyident.tuning.loop import Loop
+from pyident.tuning.optimum import optimum
+from pyident.tuning.reduction import by_tangent, reduced
+from pyident.tuning.result import RULES, Candidate
+from pyident.tuning.rules import amigo, lambda_rule, simc
+
+CONTROLLERS = ("pi", "pid")
+DEFAULT_MS = 1.6  # what the SIMC rule gives on a first-order process
+FRAGILE_MS = 2.0
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user asked of a controller."""
+
+    rule: str | None = None
+    controller: str = "pi"
+    closed_loop_time: float | None = None
+    ms: float | None = None
+    derivative_filter: float = 10.0
+
+    def __post_init__(self) -> None:
+        if self.rule not in (None, *RULES):
+            raise unknown("tuning rule", self.rule, RULES)
+        if self.controller not in CONTROLLERS:
+            raise unknown("controller", self.controller, CONTROLLERS)
+        require_above("The closed-loop time", self.closed_loop_time, 0)
+        require_above("The limit on Ms", self.ms, 1)
+        require_above("The derivative filter's ratio", self.derivative_filter, 0)
+        if self.closed_loop_time is not None and self.asked in ("amigo", "optimal"):
+            raise InputError(
+                f"The {self.asked} rule takes no closed-loop time; simc and lambda do."
+            )
+        if self.ms is not None and self.asked != "optimal":
+            raise InputError(f"The {self.asked} rule takes no limit on Ms; optimal does.")
+
+    @property
+    def asked(self) -> str | None:
+        """The rule that was named, or that another wish implies."""
+        implied = "optimal" if self.ms else "simc" if self.closed_loop_time else None
+        return self.rule or implied
+
+
+def require_above(what: str, value: float | None, floor: float) -> None:
+    if value is not None and not floor < value < np.inf:
+        raise InputError(f"{what} must be a number above {floor:g}, not {value!r}.")
+
+
+def all_candidates(loop: Loop, wishes: Wishes) -> tuple[Candidate, ...]:
+    return tuple(
+        _candidate(loop, rule, controller, wishes)
+        for controller, rule in product(CONTROLLERS, RULES)
+    )
+
+
+def choose(candidates: tuple[Candidate, ...], wishes: Wishes) -> tuple[Candidate, list[str]]:
+    """The rule asked for; else SIMC, or the optimum where SIMC would be fragile. With warnings."""
+    by_rule = {each.rule: each for each in candidates if each.controller == wishes.controller}
+    chosen = by_rule[wishes.asked or "simc"]
+    if chosen.margins.ms <= FRAGILE_MS or chosen.rule == "optimal":
+        return chosen, []
+    fault = f"has Ms {chosen.margins.ms:.3g}" if chosen.margins.stable else "is unstable"
+    if wishes.asked is None:
+        note = f"{chosen.title} {fault} on this process, so the optimum under Ms ≤ {DEFAULT_MS}"
+        return by_rule["optimal"], [f"{note} is given instead."]
+    return chosen, [
+        f"{chosen.title} {fault} on this process, where Ms up to {FRAGILE_MS:g} is usual. "
+        "Use the optimal rule, or simc or lambda with a longer closed-loop time."
+    ]
+
+
+def _candidate(loop: Loop, rule: str, controller: str, wishes: Wishes) -> Candidate:
+    derivative = controller == "pid"
+    if rule == "optimal":
+        limit = wishes.ms or DEFAULT_MS
+        settings = optimum(loop, derivative, limit, wishes.derivative_filter)
+        basis = f"the whole model, with Ms at most {limit:g}"
+    elif rule == "amigo":
+        model = by_tangent(loop)
+        settings, basis = amigo(model, derivative), str(model)
+    else:
+        model = reduced(loop, 1 + derivative)
+        formula = simc if rule == "simc" else lambda_rule
+        settings, basis = formula(model, derivative, wishes.closed_loop_time), str(model)
+    settings = replace(settings, derivative_filter=wishes.derivative_filter)
+    margins = loop.margins(settings)
+    error = loop.load_error(settings, loop.clock(settings)) if margins.stable else np.nan
+    return Candidate(rule, controller, settings, margins, error, basis)

@@ -27,7 +27,7 @@ from pyident.cli.spreading import JobsOption, SchedulerOption
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset
-    from pyident.estimate.calibration.result import Calibration
+    from pyident.estimate.physical.result import Calibration
     from pyident.plants.plant import Plant
 
 
@@ -89,7 +89,7 @@ def command(
     --set changes. Ctrl-C ends it, and the best result so far is shown and saved.
     """
     from pyident._support.executors import open_executor
-    from pyident.estimate.calibration.calibrate import calibrate
+    from pyident.estimate.calibrate import calibrate
     from pyident.plants.plant import Plant
 
     check_outputs(out, fmu, report, sources=[source, *files])
@@ -132,7 +132,7 @@ def _read(
     held: Mapping[str, float],
 ) -> "Dataset":
     """The file's columns under their ports' names, with the inputs that are held at one value."""
-    from pyident.estimate.calibration.request import ports_in_a_loop
+    from pyident.estimate.physical.request import ports_in_a_loop
 
     ports = [port for port in plant.inputs if port not in held]
     u = asked_ports(inputs, ports)
@@ -187,7 +187,7 @@ def _letters(name: str) -> str:
 def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
     import numpy as np
 
-    from pyident.estimate.calibration import interruption
+    from pyident.estimate.core import interruption
     from pyident.report.calibration import method_text
 
     score, parameters = result.scores.simulation, result.parameters

@@ -10,9 +10,9 @@ from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty, uncertainty_at
 from pyident.analysis.validate import poor_scores, residual_faults, score
 from pyident.engine.problem import Factor
-from pyident.estimate import candour
-from pyident.estimate.cautions import cautioned
-from pyident.estimate.objective import Objective, Point
+from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.diagnostics import parameters as candour
+from pyident.estimate.diagnostics.cautions import cautioned
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model

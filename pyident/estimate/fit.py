@@ -13,24 +13,24 @@ from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
 from pyident.engine.threads import one_blas_thread
-from pyident.estimate.cautions import cautioned_of_feedback
-from pyident.estimate.excitation import require_movement
-from pyident.estimate.pem import pem
-from pyident.estimate.records import Records
+from pyident.estimate.blocks.pem import pem
+from pyident.estimate.core.records import Records
+from pyident.estimate.diagnostics.cautions import cautioned_of_feedback
+from pyident.estimate.diagnostics.excitation import require_movement
+from pyident.estimate.options import Rules
 from pyident.estimate.request import Request
 from pyident.estimate.result import FitResult
-from pyident.estimate.rules import Rules
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
 from pyident.models.text import FAMILIES, parse_noise, parse_structure
 
 # The other methods: each a function of that name in its module, from a Request to a FitResult.
 _METHODS = {
-    "moments": "pyident.estimate.step_test.estimators",
-    "frequency": "pyident.estimate.step_test.estimators",
-    "rls": "pyident.estimate.shared_denominator.estimators",
-    "vb": "pyident.estimate.shared_denominator.estimators",
-    "alvb": "pyident.estimate.shared_denominator.estimators",
+    "moments": "pyident.estimate.methods.step_test.estimators",
+    "frequency": "pyident.estimate.methods.step_test.estimators",
+    "rls": "pyident.estimate.methods.shared_denominator.estimators",
+    "vb": "pyident.estimate.methods.shared_denominator.estimators",
+    "alvb": "pyident.estimate.methods.shared_denominator.estimators",
 }
 
 
@@ -89,7 +89,7 @@ def fit(
             estimator = pem if method == "pem" else getattr(import_module(_METHODS[method]), method)
             result = estimator(Request(records, chain, noise_model, rules, start, executor))
         else:
-            from pyident.estimate.search.search import search
+            from pyident.estimate.blocks.selection.search import search
 
             result = search(records, family, noise_model, noise is None, rules, executor)
         return _with_data_faults(result, records, rules)

@@ -3,9 +3,9 @@
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from pyident.estimate.objective import Objective
-from pyident.estimate.records import Records
-from pyident.estimate.rules import Rules
+from pyident.estimate.blocks.estimable import Objective
+from pyident.estimate.core.records import Records
+from pyident.estimate.options import Rules
 from pyident.models.block_model import BlockModel
 from pyident.models.network import network
 from pyident.models.noise import Noise

@@ -10,7 +10,7 @@ from pyident.models.model import Model
 from pyident.models.parameters import Parameters
 
 if TYPE_CHECKING:
-    from pyident.estimate.search.table import SearchTable
+    from pyident.estimate.blocks.selection.table import SearchTable
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyident._support.text import measured, number, with_unit
-from pyident.estimate.calibration.findings import bound_of, departure
-from pyident.estimate.calibration.result import Calibration
+from pyident.estimate.physical.findings import bound_of, departure
+from pyident.estimate.physical.result import Calibration
 from pyident.report.page import Report, Section
 from pyident.report.parameters import add_correlations
 from pyident.report.scores import comparison_section, residual_section

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from pyident._support.text import number
-from pyident.estimate.search.table import SearchTable, Trial
+from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.report.page import Section, Table
 
 _SHOWN = 10

@@ -5,7 +5,7 @@ import pytest
 
 import pyident
 from pyident import BlockModel, Dataset, write_report
-from pyident.estimate.search.table import SearchTable, Trial
+from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.report.fit import fit_sections
 from pyident.report.page import Report
 from pyident.report.search import search_section

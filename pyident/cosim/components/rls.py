@@ -16,8 +16,8 @@ from pyident.data.dataset import as_names, sample_time
 from pyident.engine.component import StepComponent
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
-from pyident.estimate.shared_denominator.layout import Layout
-from pyident.estimate.shared_denominator.recursive import COVARIANCE, rls_step
+from pyident.estimate.methods.shared_denominator.layout import Layout
+from pyident.estimate.methods.shared_denominator.recursive import COVARIANCE, rls_step
 from pyident.export.exportable import Exportable
 
 _MOST_UNKNOWNS = 500

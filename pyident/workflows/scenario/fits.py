@@ -84,7 +84,7 @@ class FitJob:
             if other not in earlier:
                 raise unknown("fit", other, earlier, "the file above this one")
         if table.calibrate is not None:
-            from pyident.estimate.calibration.unknowns import checked_bounds
+            from pyident.estimate.physical.unknowns import checked_bounds
 
             job.subject = _plant(table.calibrate, rigs[job.sources[0]])
             for key in job.options.keys() & {"free", "ports", "noise"}:
@@ -147,7 +147,7 @@ class FitJob:
     def _estimator(self) -> Callable[..., Any]:
         if self.table.calibrate is None:
             return fit
-        from pyident.estimate.calibration.calibrate import calibrate
+        from pyident.estimate.calibrate import calibrate
 
         return calibrate
 

@@ -8,7 +8,7 @@ import pytest
 
 import pyident
 from pyident import Dataset, Plant, calibrate
-from pyident.estimate.calibration.objective import Objective
+from pyident.estimate.physical.objective import Objective
 from pyident.report.calibration import calibration_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")

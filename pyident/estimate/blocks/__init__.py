@@ -1,0 +1,1 @@
+"""Models made of blocks, as the estimator sees them."""

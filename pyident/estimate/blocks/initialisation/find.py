@@ -1,0 +1,196 @@
+"""A start for a fit: on an excerpt, first without the noise model, one output after another."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.blocks.initialisation.guesses import Draft, Proposer
+from pyident.estimate.blocks.initialisation.noise import carried, with_noise
+from pyident.estimate.blocks.initialisation.warm_start import imitations, transplanted
+from pyident.estimate.core.multistart import tournament
+from pyident.estimate.options import Rules
+from pyident.models.block_model import BlockModel
+from pyident.models.blocks.knots import Spline
+from pyident.models.blocks.process import ProcessBlock
+from pyident.models.network import Network, total
+from pyident.models.network import network as laid_out
+from pyident.models.parameters import resolve
+
+_SAMPLES_FOR_A_PARAMETER, _EXCERPT = 150, (1500, 4000)
+_MOST_STARTS = 40
+_WORTHWHILE = 0.01
+_STAND_IN = Spline(9)
+
+
+def find_start(objective: Objective, executor: Executor | None = None) -> Point:
+    brief = _on_excerpt(objective)
+    with np.errstate(all="ignore"):
+        points = _free_run_optima(brief.plain, executor)
+        if others := _by_way_of_splines(brief.plain, executor):
+            points = tournament(brief.plain, others, executor) + points
+            points.sort(key=lambda point: point.cost)
+        if objective.network.noise is not None:
+            points = tournament(brief, with_noise(brief, points), executor)
+    best = points[0]
+    return best if brief is objective else Point(best.p, noise=best.noise)
+
+
+def given_start(objective: Objective, start: BlockModel | Mapping[str, float]) -> Point:
+    """From the user's model, or from our own start with the user's values put in."""
+    network = objective.network
+    if not isinstance(start, BlockModel):
+        given = {network.names.index(resolve(name, network.names)): v for name, v in start.items()}
+        held = {**{network.names[i]: value for i, value in given.items()}, **objective.rules.fixed}
+        found = find_start(replace(objective, rules=replace(objective.rules, fixed=held)))
+        return Point(found.p, noise=found.noise)
+    if start.network.names == network.names and start.structure == network.structure:
+        return Point(np.array(start.p))
+    brief = _on_excerpt(objective)
+    with np.errstate(all="ignore"):
+        if not (draft := transplanted(brief.plain, start.network, start.p)):
+            raise InputError(
+                f'"{start.structure}" cannot start "{network.structure}": their filters, or their '
+                "signals, do not correspond one to one."
+            )
+        return warm_start(brief, draft[1], start.network, start.p)
+
+
+def warm_start(objective: Objective, draft: np.ndarray, known: Network, p: np.ndarray) -> Point:
+    """From values that leave the noise model out, with `known`'s noise model if that is better."""
+    network = objective.network
+    if network.noise is None:
+        return Point(draft)
+    options = [each.p for each in with_noise(objective, [Point(draft)], thorough=False)]
+    if known.noise is not None:
+        options.append(carried(objective.plain.network, draft, network))
+        for ours, theirs in zip(network.noise_filters, known.noise_filters, strict=True):
+            for new, old in zip(ours, theirs, strict=True):
+                options[-1][new[: len(old)]] = p[old[: len(new)]]
+
+    def size(values: np.ndarray) -> float:
+        residuals = objective.residuals(values, objective.records.spread)
+        late = (each[len(each) // 10 :] for each in residuals.values(residuals.pack()))
+        return float(np.nan_to_num(sum(each.var(axis=0).sum() for each in late), nan=np.inf))
+
+    return Point(min(map(objective.admitted, options), key=size))
+
+
+def _on_excerpt(objective: Objective) -> Objective:
+    samples = int(np.clip(_SAMPLES_FOR_A_PARAMETER * len(objective.free), *_EXCERPT))
+    return objective.on(objective.records.excerpt(samples))
+
+
+def _by_way_of_splines(objective: Objective, executor: Executor | None) -> list[Point]:
+    """An inner curve with moving parts has many minima. A spline in its place shows its shape."""
+    own = objective.network
+    ends = {wire for wires in own.sums for wire in wires}
+    hard = [
+        n.block
+        for n in own.nodes
+        if n.block.static and n.having("shape") and n.outputs[0] not in ends
+    ]
+    if not hard or len(objective.records) < _SAMPLES_FOR_A_PARAMETER:
+        return []
+    structure = own.structure.changed(lambda block: _STAND_IN if block in hard else block)
+    layout = laid_out(structure, None, own.inputs, own.outputs, own.dt)
+    rules = Rules(initial=objective.rules.initial, loss=objective.rules.loss)
+    p = _free_run_optima(Objective(layout, objective.records, rules), executor)[0].p
+    return [Point(each) for rank in range(3) for each in imitations(objective, layout, p, rank)]
+
+
+def _free_run_optima(objective: Objective, executor: Executor | None) -> list[Point]:
+    network, y = objective.network, objective.records.y
+    proposer = Proposer(objective)
+    draft = proposer.blank(objective.admitted(network.defaults()))
+    together = any(len(node.outputs) > 1 for node in network.nodes)
+    points: list[Point] = []
+    for output, wires in enumerate(network.sums):
+        if draft.knows(wires):
+            continue
+        drafts = list(islice(proposer.for_sum(draft, wires, y[:, output]), _MOST_STARTS))
+        if together:
+            drafts = [_completed(proposer, each) for each in drafts]
+        drafts += _prompt(objective, drafts[:1], wires)
+        focused = objective if together or y.shape[1] == 1 else replace(objective, focus=output)
+        points = tournament(focused, _points(drafts or [draft]), executor)
+        while again := list(_reseeded(proposer, draft, points[0].p, output)):
+            better = tournament(focused, _points(again), executor)
+            if not better[0].cost < points[0].cost - _WORTHWHILE:
+                points = sorted([*points, better[0]], key=lambda point: point.cost)
+                break
+            points = better
+        draft = _known(
+            proposer, points[0].p, network.sums if together else network.sums[: output + 1]
+        )
+    if y.shape[1] > 1 and not together:
+        points = tournament(objective, [Point(points[0].p)])
+    return points
+
+
+def _prompt(objective: Objective, drafts: Sequence[Draft], wires: tuple[int, ...]) -> list[Draft]:
+    """The drafts with quick process models, where an integrator is one of several branches.
+
+    After a few steps its ramps pass for another input's late response, and scans follow them.
+    """
+    network = objective.network
+    nodes = [node for node in network.upstream(wires) if isinstance(node.block, ProcessBlock)]
+    if len(wires) < 2 or not any(node.block.integrates for node in nodes):
+        return []
+    lag = network.dt * max(map(len, objective.records.parts)) / 50
+    quick = {"delay": network.dt / 2, "tau": lag, "b": lag, "a": lag**2 / 8}
+    found = []
+    for draft in drafts:
+        p = draft.p.copy()
+        for node in nodes:
+            node.assign(p, {name: value for name, value in quick.items() if name in node.index})
+        found.append(replace(draft, p=objective.admitted(p)))
+    return found
+
+
+def _reseeded(proposer: Proposer, before: Draft, p: np.ndarray, output: int) -> Iterator[Draft]:
+    """Each branch of each sum guessed anew, now that the others are known well."""
+    network, y = proposer.objective.network, proposer.objective.records.y[:, output]
+    nodes = network.upstream(network.sums[output])
+    sums = [
+        wires
+        for wires in (network.sums[output], *(s for n in nodes for s in n.inputs))
+        if len(wires) > 1
+    ]
+    if not sums:
+        return
+    draft = _known(proposer, p, network.sums)
+    fitted = total(network.sums[output], draft.signals)
+    for wires in sums:
+        inner = total(wires, draft.signals)
+        slope = np.cov(inner, fitted)[0, 1] / (inner.var() or 1.0)
+        for wire in wires:
+            if slope and wire not in before.signals:
+                target = draft.signals[wire] + (y - fitted) / slope
+                opened = proposer.without(draft, wire, before)
+                yield from proposer.closest(opened, (wire,), target, 4)
+
+
+def _completed(proposer: Proposer, draft: Draft) -> Draft:
+    for wires, y in zip(
+        proposer.objective.network.sums, proposer.objective.records.y.T, strict=True
+    ):
+        draft = next(proposer.for_sum(draft, wires, y), draft)
+    return draft
+
+
+def _known(proposer: Proposer, p: np.ndarray, sums: Sequence[tuple[int, ...]]) -> Draft:
+    """A draft that takes all that leads to these sums as settled."""
+    network, u = proposer.objective.network, proposer.objective.records.u
+    nodes = network.upstream(sum(sums, ()))
+    wires = [*range(u.shape[1]), *(wire for node in nodes for wire in node.outputs)]
+    signals = network.signals(p, u)
+    return Draft(p, {wire: signals[wire] for wire in wires})
+
+
+def _points(drafts: Sequence[Draft]) -> list[Point]:
+    return [Point(p) for p in {draft.p.tobytes(): draft.p for draft in drafts}.values()]

@@ -1,0 +1,1 @@
+"""The one estimator, which knows neither blocks nor plants."""

@@ -1,0 +1,1 @@
+"""The checks of an estimate, which give its findings."""

@@ -1,0 +1,119 @@
+"""The methods "rls", "vb" and "alvb" of `fit`, and the rank test on its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident.analysis.uncertainty import Uncertainty
+from pyident.data.dataset import Dataset
+from pyident.estimate.blocks.estimable import Point
+from pyident.estimate.diagnostics.excitation import poor_excitation
+from pyident.estimate.finish import finish
+from pyident.estimate.fit import as_records
+from pyident.estimate.methods.shared_denominator.bayes import (
+    PRIOR,
+    Estimate,
+    information,
+    require_invertible,
+    variational_bayes,
+)
+from pyident.estimate.methods.shared_denominator.hammerstein import Hammerstein
+from pyident.estimate.methods.shared_denominator.one_pass import recursive_least_squares, unsettled
+from pyident.estimate.methods.shared_denominator.rank import RankTest, regressor_rank
+from pyident.estimate.methods.shared_denominator.recursive import COVARIANCE
+from pyident.estimate.methods.shared_denominator.regression import Regression
+from pyident.estimate.methods.shared_denominator.separation import Separated, separate
+from pyident.estimate.options import Rules
+from pyident.estimate.request import Request
+from pyident.estimate.result import FitResult
+from pyident.estimate.suitability import require_no_options
+from pyident.models.noise import Shared
+from pyident.models.text import parse_structure
+
+_INVOLVED = 1e-3
+
+
+def rls(request: Request) -> FitResult:
+    if request.noise is None:
+        request = replace(request, noise=Shared(0))
+    return _fit(request, "rls", recursive_least_squares, COVARIANCE)
+
+
+def vb(request: Request) -> FitResult:
+    return _bayes(request, "vb", limited=False)
+
+
+def alvb(request: Request) -> FitResult:
+    return _bayes(request, "alvb", limited=True)
+
+
+def rank_test(data: Dataset | Sequence[Dataset], structure: Any) -> RankTest:
+    """Whether these data can determine a structure such as "poly(3), tf(2,2,1)", or feedback or a
+    poor input hides some of it. All outputs share the denominator."""
+    request = Request(as_records(data), parse_structure(structure), None, Rules())
+    return regressor_rank(Hammerstein.of(request.objective(), "The rank test").regression)
+
+
+def _bayes(request: Request, method: str, limited: bool) -> FitResult:
+    most = request.rules.max_iterations
+    return _fit(request, method, partial(variational_bayes, limited=limited, most=most), PRIOR)
+
+
+def _fit(
+    request: Request, method: str, estimator: Callable[[Regression], Estimate], prior: float
+) -> FitResult:
+    model = _checked(request, method)
+    regression, free = model.regression, model.objective.free
+    rank = regressor_rank(regression)
+    estimate = estimator(regression)
+    require_invertible(regression, estimate.theta)
+    weights = information(regression, estimate, prior)
+    found = separate(model.layout, estimate.theta, weights)
+    p, root = model.values(found)
+    lost = np.zeros(len(p), bool) if rank.identifiable else _hidden(model, found, weights, rank)
+    message = "the estimates stopped changing" if method != "rls" else "one pass over the data"
+    if not estimate.converged:
+        message = (
+            f"the estimates still changed after {estimate.iterations} iterations; use "
+            'method="pem", which can start from this result'
+        )
+    hidden = [] if rank.identifiable else [str(rank)]
+    # Nothing keeps these estimates stable, so their free run may overflow. The result says so.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return finish(
+            model.objective,
+            Point(p, converged=estimate.converged, message=message, iterations=estimate.iterations),
+            doubt=Uncertainty(root[free] @ root[free].T, lost[free], np.ones(len(free))),
+            poor_input=[*hidden, *poor_excitation(model.objective)],
+            warnings=unsettled(regression, estimate) if method == "rls" and model.layout.nc else (),
+            method=method,
+            details={"rank": rank.rank, "unknowns": rank.unknowns},
+        )
+
+
+def _hidden(
+    model: Hammerstein, found: Separated, weights: np.ndarray, rank: RankTest
+) -> np.ndarray:
+    """Which parameters move along the directions of θ that the data cannot see."""
+    directions = np.linalg.svd(weights)[2].T
+    moves = model.values(replace(found, root=directions))[1]
+    unseen = moves[:, -max(1, rank.unknowns - rank.rank) :]
+    return np.linalg.norm(unseen, axis=1) > _INVOLVED * np.linalg.norm(moves, axis=1)
+
+
+def _checked(request: Request, method: str) -> Hammerstein:
+    label = f'method="{method}"'
+    # The structure first, as no noise model can make up for it.
+    Hammerstein.of(replace(request, noise=None).objective(), label)
+    if not isinstance(request.noise, Shared):
+        given = f', not "{request.noise}"' if request.noise else ""
+        raise InputError(
+            f'{label} needs noise="shared(nc)"{given}: the filters and the noise have one '
+            'denominator, and nc = 0 is the simplest case. For other noise, use method="pem".'
+        )
+    require_no_options(request, method, allowed=("initial",))
+    return Hammerstein.of(request.objective(), label)

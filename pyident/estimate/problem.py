@@ -1,0 +1,199 @@
+"""The identification problem laid open, for constraints and terms of the user's own."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyident._support.errors import InputError, PyidentWarning
+from pyident.data.dataset import Dataset
+from pyident.engine.threads import one_blas_thread
+from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.blocks.pem import optimum
+from pyident.estimate.core.flat_objective import FlatObjective
+from pyident.estimate.core.numeric_function import numeric_function
+from pyident.estimate.core.optimise import Symbols
+from pyident.estimate.diagnostics import parameters as candour
+from pyident.estimate.finish import assembled
+from pyident.estimate.fit import as_records, fit
+from pyident.estimate.options import Rules
+from pyident.estimate.result import FitResult
+from pyident.models.block_model import BlockModel
+from pyident.models.noise import Noise
+
+# Solvers pass a bound by about 1e-8, which is no fault.
+_BOUND_SLACK = 1e-6
+
+
+class Problem:
+    """A prediction-error fit as CasADi functions of one vector, theta. The options are `fit`'s.
+
+    theta holds the free parameters, then the initial states that are estimated. The functions
+    take MX or numbers. They run pyident's engine, so they cannot be expanded, saved or written as
+    C. Their first derivatives are exact and their second count as 0: a solver gets Gauss-Newton's
+    Hessian for the data, and the exact one for terms that are written in theta.
+
+    Attributes:
+        unconstrained: The result of `fit`, with its warnings.
+        names: Of the entries of theta.
+        guess: theta at that fit's optimum.
+        lower, upper: The bounds of theta.
+        scale: For each entry, the move from `guess` that changes the outputs by about their noise.
+        noise: Each output's RMS error at `guess`, by which its residuals are divided.
+    """
+
+    def __init__(
+        self,
+        data: Dataset | Sequence[Dataset],
+        structure: Any = None,
+        *,
+        noise: str | Noise | None = None,
+        initial: str | None = None,
+        loss: str = "squared",
+        fixed: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        start: Any = None,
+    ) -> None:
+        rules: dict[str, Any] = {"loss": loss, "fixed": fixed or {}, "bounds": bounds or {}}
+        self.unconstrained: FitResult = fit(
+            data, structure, noise=noise, initial=initial, start=start, **rules
+        )
+        model = self.unconstrained.model
+        assert isinstance(model, BlockModel)
+        objective = Objective(model.network, as_records(data), Rules(initial, **rules))
+        with one_blas_thread():  # once more, for the initial states, which a model does not keep
+            point = optimum(objective, Point(np.array(model.p)))
+        undetermined = any(np.isinf(each.std) for each in model.parameters.values())
+        flat = FlatObjective(objective, point, undetermined)
+        if not flat.names:
+            raise InputError("Every parameter is fixed, so there is no problem to solve.")
+        self._objective, self._flat = objective, flat
+        self.names, self.guess, self.scale = flat.names, flat.guess.copy(), flat.scale.copy()
+        self.lower, self.upper, self.noise = flat.lower, flat.upper, flat.noise.copy()
+
+    @cached_property
+    def residuals(self) -> ca.Function:
+        """theta -> (y − ŷ)/noise, for each output in each sample of each record in turn.
+
+        A robust loss bends them, and a sample that is missing or masked gives 0.
+        """
+        flat = self._flat
+        return numeric_function(
+            "residuals", len(self.names), flat.rows, flat.residuals, flat.jacobian
+        )
+
+    @cached_property
+    def cost(self) -> ca.Function:
+        """theta -> what `fit` minimises: the residuals' sum of squares, and the blocks' priors.
+
+        It is quicker than `sumsqr(residuals(theta))`, and needs no memory for a long record.
+        """
+        size, triangle = len(self.names), self._flat.triangle
+        few = numeric_function(
+            "few", size, size + 1, lambda at: triangle(at)[:, 0], lambda at: triangle(at)[:, 1:]
+        )
+        theta = ca.MX.sym("theta", size)
+        return ca.Function("cost", [theta], [ca.sumsqr(few(theta))], ["theta"], ["cost"])
+
+    @cached_property
+    def normalisation(self) -> ca.Function:
+        """theta -> values that a solver must hold at 0; there may be none.
+
+        They stop the gain from sliding between blocks, as `fit` does, and `ss` from changing basis.
+        """
+        flat, theta = self._flat, ca.MX.sym("theta", len(self.names))
+        rows = flat.turns()
+        parts = [ca.MX(0, 1), *([ca.DM(rows) @ (theta - flat.guess)] if len(rows) else [])]
+        if count := len(self._objective.slides):
+            sizes = numeric_function("sizes", theta.numel(), count, flat.sizes, flat.size_slopes)
+            parts.append(sizes(theta) - 1)
+        return ca.Function("normalisation", [theta], [ca.vertcat(*parts)], ["theta"], ["g"])
+
+    @cached_property
+    def steady_output(self) -> ca.Function:
+        """(theta, u) -> the outputs at rest under a constant input."""
+        network, free = self._objective.network, self._objective.free
+        if any(node.block.integrates for node in network.nodes):
+            raise InputError(f'"{network.structure}" integrates, so it has no steady output.')
+        theta, u = ca.SX.sym("theta", len(self.names)), ca.SX.sym("u", len(network.inputs))
+        p = ca.SX(self._flat.p)
+        for position, i in enumerate(free):
+            p[i] = theta[position]
+        x, lines = network.step.start(u, p)
+        y = network.step.function(x, u, p, lines)[1]
+        exact = ca.Function("exact", [theta, u], [y])
+        # Where a constraint pulls against the data, its curvature and the residuals' cancel, so
+        # leaving out only theirs would slow a solver down.
+        theta, u = exact.mx_in()
+        y = ca.stop_diff(exact(theta, u), 2)
+        return ca.Function("steady_output", [theta, u], [y], ["theta", "u"], ["y"])
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """For IPOPT, in `Opti.solver` or `nlpsol`: quiet, and trusting the guess.
+
+        It also stops once the cost does, since an optimum on a corner has no zero gradient.
+        """
+        return {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "ipopt.print_level": 0,
+            "ipopt.sb": "yes",
+            "ipopt.max_iter": 500,
+            "ipopt.mu_init": 1e-5,
+            "ipopt.bound_push": 1e-8,
+            "ipopt.bound_frac": 1e-8,
+            "ipopt.bound_relax_factor": 0.0,
+            "ipopt.acceptable_tol": 1e10,
+            "ipopt.acceptable_obj_change_tol": 1e-9,
+            "ipopt.acceptable_constr_viol_tol": 1e-8,
+            "ipopt.acceptable_iter": 4,
+        }
+
+    def variable(self, opti: Any) -> Any:
+        """Add theta to an `Opti`: scaled, bounded, normalised, and starting at the guess."""
+        moves = opti.variable(len(self.names))
+        low, high = ((each - self.guess) / self.scale for each in (self.lower, self.upper))
+        if bounded := np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
+            opti.subject_to(opti.bounded(low[bounded], moves[bounded], high[bounded]))
+        theta = ca.DM(self.guess) + ca.DM(self.scale) * moves
+        if self.normalisation.numel_out(0):
+            opti.subject_to(self.normalisation(theta) == 0)
+        return theta
+
+    def parameters(self, theta: Any) -> Symbols:
+        """theta's entries by any unique ending of their names. What is not free is a number."""
+        return Symbols(self._objective, self._flat.p, theta)
+
+    def model(self, theta: Any) -> BlockModel:
+        """The model at a solution. It has no covariance, which would depend on what was added."""
+        p = self._flat.p_at(self._checked(theta))
+        for message in candour.instability(self._objective, p):
+            warnings.warn(message, PyidentWarning, stacklevel=2)
+        return assembled(self._objective, p)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.names)} unknowns, {len(self._objective.records)} samples"
+        return f"<Problem {self._objective.network.structure}: {sizes}>"
+
+    def _checked(self, theta: Any) -> np.ndarray:
+        try:
+            values = np.array(theta, dtype=float).ravel()
+        except Exception:  # CasADi's symbols raise nothing more exact
+            values = np.empty(0)
+        if len(values) != len(self.names) or not np.isfinite(values).all():
+            raise InputError(
+                f"theta must be {len(self.names)} finite numbers, as in solution.value(theta) "
+                'from Opti, or solution["x"] from nlpsol.'
+            )
+        inside = np.clip(values, self.lower, self.upper)
+        slack = _BOUND_SLACK * (1 + np.abs(inside) + self.scale)
+        for i in np.flatnonzero(np.abs(values - inside) > slack)[:1]:
+            raise InputError(
+                f"{self.names[i]} is {values[i]:g}, but must lie from {self.lower[i]:g} to "
+                f"{self.upper[i]:g}. Give the solver problem.lower and problem.upper."
+            )
+        return inside

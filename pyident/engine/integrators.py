@@ -1,20 +1,42 @@
 """One substep of integration: classical Runge-Kutta, or three-stage Radau IIA collocation."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
 from pyident.engine.newton import root_finder
 from pyident.engine.step import column
-from pyident.plants.twin.problem import Problem
 
 # Stages are kept this far inside a substep, so that `time < 10` switches between substeps.
 INSIDE = 1e-8
 _SHORTER = 8
 _NEWTON_ROUNDS = 6
 _MANY_EVALUATIONS = 16
+
+
+class Dynamics(Protocol):
+    """dx/dt = rates(t, x, z, d, held), where the residuals of algebraic loops fix z.
+
+    d are delayed signals, and `held` is what stays fixed during a sample. All are SX columns.
+    """
+
+    t: Any
+    x: Any
+    z: Any
+    d: Any
+    held: Any
+    rates: Any
+    arguments: list[Any]
+    dynamic_loops: list[Any]
+
+    @property
+    def is_large(self) -> bool: ...
+
+    def function(self, name: str, *results: Any) -> ca.Function: ...
+
+    def scales(self, symbols: Any) -> np.ndarray: ...
 
 
 @dataclass(frozen=True, order=True)
@@ -33,7 +55,7 @@ class Scheme:
         """About how often a sample evaluates the equations."""
         return self.substeps * (3 * _NEWTON_ROUNDS if self.implicit else 4)
 
-    def loses_to_binary(self, problem: Problem) -> bool:
+    def loses_to_binary(self, problem: Dynamics) -> bool:
         """On a large stiff model, fixed steps cost many times what an FMU's adaptive ones do."""
         return problem.is_large and self.evaluations >= _MANY_EVALUATIONS
 
@@ -48,7 +70,7 @@ class Scheme:
         return list(ca.collocation_points(3, "radau")) if self.implicit else [0.0, 0.5, 1.0]
 
 
-def substep(problem: Problem, scheme: Scheme) -> ca.Function:
+def substep(problem: Dynamics, scheme: Scheme) -> ca.Function:
     """(t, x, z, d at each stage as columns, held, h) -> x and z after a time h."""
     if not scheme.implicit:
         return _runge_kutta(problem)
@@ -78,7 +100,7 @@ def _stage_time(t: Any, h: Any, fraction: float) -> Any:
     return t + h * min(max(fraction, INSIDE), 1 - INSIDE)
 
 
-def _runge_kutta(problem: Problem) -> ca.Function:
+def _runge_kutta(problem: Dynamics) -> ca.Function:
     t, x, z, _, held = problem.arguments
     h, d = ca.SX.sym("h"), ca.SX.sym("d", problem.d.numel(), 3)
     rates = problem.function("rates", problem.rates)
@@ -94,7 +116,7 @@ def _runge_kutta(problem: Problem) -> ca.Function:
     return ca.Function("runge_kutta", [t, x, z, d, held, h], [after, z], {"cse": True})
 
 
-def _radau(problem: Problem, stages: list[float]) -> ca.Function:
+def _radau(problem: Dynamics, stages: list[float]) -> ca.Function:
     loops = problem.dynamic_loops
     names = {each.name() for loop in loops for each in loop.unknowns}
     moving = [at for at, each in enumerate(problem.z.elements()) if each.name() in names]

@@ -9,7 +9,7 @@ from pyident._support.errors import InputError, RunError
 from pyident.fmi.archive import this_platform
 from pyident.fmi.calls import DISCARD, WARNING, Calls
 from pyident.fmi.native import Native
-from pyident.plants.scales import solver_tolerance
+from pyident.fmi.stepping import solver_tolerance
 
 try:
     from fmpy import sundials

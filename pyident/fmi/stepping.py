@@ -15,7 +15,15 @@ _SAMPLES_COMPARED = 200
 _MOST_HALVINGS = 10
 _SEARCH_SECONDS = 2.0
 _MOST_SUBSTEPS = 10**9
+_EXCHANGE_TOLERANCE, _OPENMODELICA_TOLERANCE = 1e-8, 1e-6
 _OR_EXCHANGE = ', or use model exchange (interface="me", or --interface me)'
+
+
+def solver_tolerance(description: Description, kind: str, given: float | None) -> float:
+    """That of pyident's own solver, or for "cs" of OpenModelica's, which ignores a given one."""
+    if kind == "cs":
+        return description.tolerance or _OPENMODELICA_TOLERANCE
+    return given or min(description.tolerance or 1.0, _EXCHANGE_TOLERANCE)
 
 
 def fixed_step(description: Description) -> float | None:

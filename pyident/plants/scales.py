@@ -8,21 +8,13 @@ import numpy as np
 from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed
 from pyident.fmi import stepping
-from pyident.fmi.description import OUTPUT_STATE, Description
+from pyident.fmi.description import OUTPUT_STATE
 
 if TYPE_CHECKING:
     from pyident.plants.open_loop import OpenLoop
 
-_EXCHANGE_TOLERANCE, _OPENMODELICA_TOLERANCE = 1e-8, 1e-6
 _SMALL = 1e4  # absolute tolerances
 _SECONDS = 10.0  # a state that is only rounding noise stalls a solver that must follow it
-
-
-def solver_tolerance(description: Description, kind: str, given: float | None) -> float:
-    """That of pyident's own solver, or for "cs" of OpenModelica's, which ignores a given one."""
-    if kind == "cs":
-        return description.tolerance or _OPENMODELICA_TOLERANCE
-    return given or min(description.tolerance or 1.0, _EXCHANGE_TOLERANCE)
 
 
 def small_state_note(run: "OpenLoop") -> str | None:
@@ -32,7 +24,7 @@ def small_state_note(run: "OpenLoop") -> str | None:
     is_known = plant.runs_by == "me" or description.tool.startswith("OpenModelica")
     if plant.runs_by == "twin" or not (is_known and states and plant.archive.library("me")):
         return None
-    tolerance = solver_tolerance(description, plant.runs_by, plant.tolerance)
+    tolerance = stepping.solver_tolerance(description, plant.runs_by, plant.tolerance)
     nominal = np.array([plant.variables[name].nominal or 1.0 for name in states])
     try:
         peaks = np.abs(replace(run, outputs=states).outputs_matrix()).max(axis=0)

@@ -4,6 +4,7 @@ from pyident._support.errors import InputError as InputError
 from pyident._support.errors import PyidentError as PyidentError
 from pyident._support.errors import PyidentWarning as PyidentWarning
 from pyident._support.errors import RunError as RunError
+from pyident._support.findings import Finding as Finding
 from pyident.analysis.responses import Curve as Curve
 from pyident.analysis.responses import FrequencyResponse as FrequencyResponse
 from pyident.analysis.responses import frequency_response as frequency_response

@@ -1,5 +1,7 @@
 """The errors and the warning category that pyident raises."""
 
+from typing import Any
+
 
 class PyidentError(Exception):
     """Any failure that pyident can explain. The message names the cause and the way out."""
@@ -14,4 +16,9 @@ class RunError(PyidentError, RuntimeError):
 
 
 class PyidentWarning(UserWarning):
-    """Something worth knowing, where there is no result object to carry it."""
+    """A serious finding, or any finding that has no result object to carry it."""
+
+    @property
+    def finding(self) -> Any:
+        """The `Finding`, with its code."""
+        return self.args[0]

@@ -14,10 +14,12 @@ import typer
 
 from pyident import __version__
 from pyident._support.errors import InputError, PyidentError, PyidentWarning
+from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
 from pyident.cli.answer import Answer, jsonable, printable
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_LABELS = {"note": "Note", "warning": "Warning", "serious": "Caution"}
 
 _JSON = inspect.Parameter(
     "json_",
@@ -48,8 +50,9 @@ def run_command(commands: Mapping[str, str], arguments: Sequence[str] | None) ->
             answer = Answer(failure=message)
     if answer is not None:
         notes = [*answer.warnings, *answer.data.get("warnings", ())]
-        notes += [str(each.message) for each in caught]
-        (_show_json if as_json else _show_text)(answer, list(dict.fromkeys(notes)))
+        notes += [getattr(each.message, "finding", each.message) for each in caught]
+        findings = list(dict.fromkeys(map(as_finding, notes)))
+        (_show_json if as_json else _show_text)(answer, findings)
     return status
 
 
@@ -151,20 +154,21 @@ def _explain(error: Exception) -> tuple[str, int]:
     ), FAILED
 
 
-def _show_json(answer: Answer, notes: list[str]) -> None:
-    content = {**answer.data, "warnings": notes}
+def _show_json(answer: Answer, findings: list[Finding]) -> None:
+    content = {**answer.data, "warnings": findings}
+    content["findings"] = [each.as_dict() for each in findings]
     if answer.failure:
         content["error"] = answer.failure
         _write(sys.stderr, f"Error: {answer.failure}")
     _write(sys.stdout, json.dumps(jsonable(content), indent=2, allow_nan=False, default=str))
 
 
-def _show_text(answer: Answer, notes: list[str]) -> None:
+def _show_text(answer: Answer, findings: list[Finding]) -> None:
     paragraphs = [answer.text] if isinstance(answer.text, str) else answer.text
     if text := "\n\n".join(filter(None, paragraphs)):
         _write(sys.stdout, text)
-    for note in notes:
-        _write(sys.stderr, f"Warning: {note}")
+    for finding in findings:
+        _write(sys.stderr, f"{_LABELS[finding.severity]}: {finding}")
     if answer.failure:
         _write(sys.stderr, f"Error: {answer.failure}")
 

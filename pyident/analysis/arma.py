@@ -22,7 +22,7 @@ _ORDERS = ((0, 1), (1, 1), (1, 2), (2, 2), (3, 3))
 
 
 @dataclass(frozen=True, eq=False)
-class Colour:
+class ArmaModel:
     """A series as white noise through C/D, both monic, in ascending powers of q⁻¹.
 
     `share` is the white noise's variance over the series' own, where it has been fitted.
@@ -46,15 +46,15 @@ class Colour:
         return found
 
 
-WHITE = Colour(np.ones(1), np.ones(1))
+WHITE = ArmaModel(np.ones(1), np.ones(1))
 
 
-def guess_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> Colour:
+def guess_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> ArmaModel:
     """Hannan and Rissanen: a long autoregression gives the innovations, then least squares."""
     v = _bridged(series)
     order = min(max(20, 2 * (nc + nd)), len(v) // 4)
     if order < nc + nd or not v.any() or not nc + nd:
-        return Colour(np.eye(1, nc + 1)[0], np.eye(1, nd + 1)[0])
+        return ArmaModel(np.eye(1, nc + 1)[0], np.eye(1, nd + 1)[0])
     e, skip = v, nd
     if nc:
         r = autocorrelation([v], order + 1)
@@ -63,10 +63,10 @@ def guess_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> Colour:
         e, skip = np.convolve(v, np.append(1.0, -weights))[: len(v)], order
     weights, _ = regress(np.hstack([lagged(e, 1, nc), -lagged(v, 1, nd)])[skip:], v[skip:])
     c, d = np.append(1.0, weights[:nc]), np.append(1.0, weights[nc:])
-    return Colour(stabilised(c, 0.98), stabilised(d, 1 - 1 / len(v)))
+    return ArmaModel(stabilised(c, 0.98), stabilised(d, 1 - 1 / len(v)))
 
 
-def fit_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> Colour:
+def fit_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> ArmaModel:
     """The least-squares ARMA model. NaN is a missing sample."""
     series = _shortened(series)
     residuals, first = _residuals(series, nc, nd, free_start=True), guess_arma(series, nc, nd)
@@ -84,10 +84,10 @@ def fit_arma(series: Sequence[np.ndarray], nc: int, nd: int) -> Colour:
     found = levenberg_marquardt(problem, max_iterations=15, tolerance=1e-2)
     c, d = (np.append(1.0, each) for each in np.split(found.theta[: nc + nd], [nc]))
     variance = found.cost / max(residuals.count - len(start) + nc + nd, 1)
-    return Colour(c, d, variance / np.nanmean(np.concatenate(series) ** 2))
+    return ArmaModel(c, d, variance / np.nanmean(np.concatenate(series) ** 2))
 
 
-def best_arma(series: Sequence[np.ndarray]) -> Colour:
+def best_arma(series: Sequence[np.ndarray]) -> ArmaModel:
     """The colour of a series, with the orders that Schwarz's criterion prefers."""
     series = _shortened(series)
     seen = np.concatenate([each[np.isfinite(each)] for each in series])
@@ -106,7 +106,7 @@ def best_arma(series: Sequence[np.ndarray]) -> Colour:
     return best
 
 
-def whitened(colour: Colour, signal: np.ndarray) -> np.ndarray:
+def whitened(colour: ArmaModel, signal: np.ndarray) -> np.ndarray:
     """A signal through D/C, from its first value."""
     return filtered(colour.d, colour.c, signal - signal[0])
 

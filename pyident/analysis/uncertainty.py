@@ -9,7 +9,7 @@ from itertools import chain
 
 import numpy as np
 
-from pyident.analysis.arma import Colour, best_arma
+from pyident.analysis.arma import ArmaModel, best_arma
 from pyident.engine.filters import Filter, filtered, impulse, radius
 from pyident.engine.problem import Factor, column_norms, unit_rows
 from pyident.engine.residuals import Residuals
@@ -147,7 +147,7 @@ def _middle(jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows) -> n
     return middle * (1 + 4 * taken / size) / (1 - taken) ** 2
 
 
-def _correlations(errors: Sequence[np.ndarray], colours: Sequence[Colour]) -> np.ndarray:
+def _correlations(errors: Sequence[np.ndarray], colours: Sequence[ArmaModel]) -> np.ndarray:
     """Between the outputs' innovations."""
     if len(colours) == 1:
         return np.eye(1)
@@ -160,7 +160,7 @@ def _correlations(errors: Sequence[np.ndarray], colours: Sequence[Colour]) -> np
     return scaled.T @ scaled
 
 
-def _memory(colours: Sequence[Colour], samples: int) -> int:
+def _memory(colours: Sequence[ArmaModel], samples: int) -> int:
     slowest = max(radius(colour.d) for colour in colours)
     return 4 + int(min(4 / max(1 - slowest, 1e-12), 4 * samples, 100_000))
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyident._support.errors import RunError
 from pyident.cosim.clock import Clock
-from pyident.cosim.members import Action, Member, Running, Socket, SourceMember
+from pyident.cosim.members import Action, Member, PortBinding, Running, SourceMember
 from pyident.cosim.order import Turn
 from pyident.cosim.signals import Link, Signal, full_name
 
@@ -33,16 +33,16 @@ class Loop:
         signals = [(member.name, port) for member in members for port in member.outputs]
         return {signal: slot for slot, signal in enumerate(signals)}
 
-    def __call__(self, journal: Any) -> None:
+    def __call__(self, buffer: Any) -> None:
         bus = np.array([self.members[name].initial.get(port, np.nan) for name, port in self.slots])
         with ExitStack() as cleanup:
             running = {name: self._open(each, bus, cleanup) for name, each in self.members.items()}
-            self._run(journal, bus, running)
+            self._run(buffer, bus, running)
 
-    def _run(self, journal: Any, bus: np.ndarray, running: Mapping[str, Running]) -> None:
+    def _run(self, buffer: Any, bus: np.ndarray, running: Mapping[str, Running]) -> None:
         record, reached, dt, last = (
-            journal.record,
-            journal.reached,
+            buffer.record,
+            buffer.reached,
             self.clock.dt,
             self.clock.count - 1,
         )
@@ -70,7 +70,9 @@ class Loop:
         readers = [self.links[member.name, p].reader(bus.data, self.slots) for p in member.inputs]
         first = self.slots[member.name, member.outputs[0]] if member.outputs else 0
         seconds = self.clock.dt * self.clock.periods[member.name]
-        return member.open(Socket(readers, bus[first:][: len(member.outputs)], seconds, cleanup))
+        return member.open(
+            PortBinding(readers, bus[first:][: len(member.outputs)], seconds, cleanup)
+        )
 
     def _played(self) -> np.ndarray:
         """Every source's value at every tick."""

@@ -26,7 +26,7 @@ Action = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Socket:
+class PortBinding:
     """Where a member is plugged into a run: a reader for each input, and its outputs' array."""
 
     readers: Sequence[Callable[[], float]]
@@ -68,7 +68,7 @@ class Member(ABC):
         return self.inputs
 
     @abstractmethod
-    def open(self, socket: Socket) -> Running:
+    def open(self, binding: PortBinding) -> Running:
         """Make ready to run, in the process where the loop runs."""
 
 
@@ -83,7 +83,7 @@ class SourceMember(Member):
         units = getattr(source, "units", {})
         return cls(name=name, outputs=source.outputs, dt=source.dt, units=units, source=source)
 
-    def open(self, socket: Socket) -> Running:
+    def open(self, binding: PortBinding) -> Running:
         return Running()
 
 
@@ -118,14 +118,14 @@ class SystemMember(Member):
         direct = self.system.feedthrough[self.outputs.index(output)]
         return [name for name, is_direct in zip(self.inputs, direct, strict=True) if is_direct]
 
-    def open(self, socket: Socket) -> Running:
-        stepper = Stepper(self.system, socket.y)
+    def open(self, binding: PortBinding) -> Running:
+        stepper = Stepper(self.system, binding.y)
         u: Any = stepper.u.data  # a memoryview takes single numbers faster than an array
-        readers = list(enumerate(socket.readers))
+        readers = list(enumerate(binding.readers))
         evaluate, advance = stepper.evaluate, stepper.advance
 
         def start(t: float) -> None:
-            stepper.u[:] = socket.first_inputs([port.start for port in self.system.inputs])
+            stepper.u[:] = binding.first_inputs([port.start for port in self.system.inputs])
             stepper.start()
 
         def peek(t: float) -> None:
@@ -171,10 +171,10 @@ class PythonMember(Member):
             fetch=fetch,
         )
 
-    def open(self, socket: Socket) -> Running:
+    def open(self, binding: PortBinding) -> Running:
         take_step = self.fetch().step
-        readers = list(zip(self.inputs, socket.readers, strict=True))
-        y, outputs = socket.y.data, list(enumerate(self.outputs))
+        readers = list(zip(self.inputs, binding.readers, strict=True))
+        y, outputs = binding.y.data, list(enumerate(self.outputs))
 
         def step(t: float) -> None:
             inputs = {name: read() for name, read in readers}
@@ -186,7 +186,7 @@ class PythonMember(Member):
                 for index, name in outputs:
                     y[index] = given[name]
             except (LookupError, TypeError, ValueError):
-                socket.y[:] = [self._checked(given, name) for name in self.outputs]
+                binding.y[:] = [self._checked(given, name) for name in self.outputs]
 
         return Running(step=step)
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyident.cosim.members import Member, Running, Socket
+from pyident.cosim.members import Member, PortBinding, Running
 from pyident.plants.open_loop import OpenLoop
 from pyident.plants.replay import replay_notes
 
@@ -52,17 +52,17 @@ class PlantMember(Member):
         u, y = np.hsplit(both, [len(self.inputs)])
         return replay_notes(OpenLoop(self.plant, dt, self.inputs, u, self.outputs, {}, 0, 0.0), y)
 
-    def open(self, socket: Socket) -> Running:
+    def open(self, binding: PortBinding) -> Running:
         instance: Any = None
-        y, readers = socket.y, socket.readers
+        y, readers = binding.y, binding.readers
 
         def start(t: float) -> None:
             nonlocal instance
-            first = socket.first_inputs([self.start_value(port) for port in self.inputs])
+            first = binding.first_inputs([self.start_value(port) for port in self.inputs])
             opened = self.plant.open(
-                socket.dt, inputs=list(self.inputs), outputs=list(self.outputs), first=first
+                binding.dt, inputs=list(self.inputs), outputs=list(self.outputs), first=first
             )
-            instance = socket.cleanup.enter_context(opened)
+            instance = binding.cleanup.enter_context(opened)
 
         def read(t: float) -> None:
             y[:] = instance.get()

@@ -11,7 +11,7 @@ from pyident.analysis.uncertainty import Uncertainty, uncertainty_at
 from pyident.analysis.validate import poor_scores, residual_faults, score
 from pyident.engine.problem import Factor
 from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.diagnostics import parameters as candour
+from pyident.estimate.diagnostics import parameters as identifiability
 from pyident.estimate.diagnostics.cautions import cautioned
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
@@ -46,11 +46,11 @@ def finish(
         *poor_scores(model, scores),
         *poor_input,
         *warnings,
-        *candour.instability(objective, point.p),
-        *candour.unsettled(objective, point.p),
-        *candour.on_bounds(objective, point.p),
+        *identifiability.instability(objective, point.p),
+        *identifiability.unsettled(objective, point.p),
+        *identifiability.on_bounds(objective, point.p),
         *[_ACTIVE] * point.constrained,
-        *candour.undetermined(objective, point.p, doubt),
+        *identifiability.undetermined(objective, point.p, doubt),
         *residual_faults(model, scores),
     ]
     result = FitResult(
@@ -85,7 +85,7 @@ def point_uncertainty(objective: Objective, point: Point) -> Uncertainty:
         gauge.append(objective.in_theta(sizes, residuals.size))
     doubt = uncertainty_at(residuals, theta, factor, gauge=np.vstack(gauge), priors=priors)
     met = np.zeros(residuals.size, dtype=bool)
-    met[[objective.free.index(i) for i in candour.bounds_met(objective, point.p)]] = True
+    met[[objective.free.index(i) for i in identifiability.bounds_met(objective, point.p)]] = True
     if not (stuck := met & doubt.undetermined).any():
         return doubt
     # One that its bound holds cannot take the others along.

@@ -17,7 +17,7 @@ from pyident.estimate.blocks.pem import pem
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.cautions import cautioned_of_feedback
 from pyident.estimate.diagnostics.excitation import require_movement
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.estimate.request import Request
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
@@ -70,12 +70,12 @@ def fit(
     if method not in ("pem", *_METHODS):
         raise unknown("method", method, ("pem", *_METHODS))
     solver = solver or ("ipopt" if constraints else "lm")
-    rules = Rules(initial, solver, loss, fixed or {}, bounds or {}, constraints, max_iterations)
+    options = Options(initial, solver, loss, fixed or {}, bounds or {}, constraints, max_iterations)
     start = _start(start)
     if structure is None and isinstance(start, BlockModel):
         structure, noise = start.structure, start.noise if noise is None else noise
     family = _family("auto" if structure is None else structure)
-    if family and (method != "pem" or start is not None or rules.names_parameters):
+    if family and (method != "pem" or start is not None or options.names_parameters):
         raise InputError(
             "A search chooses the structure, so it takes no other method, no start, and no fixed "
             'values, bounds or constraints. Write the blocks, as in "sopdt" or "tf(2,2,1)".'
@@ -87,19 +87,19 @@ def fit(
         records = as_records(data)
         if chain is not None:
             estimator = pem if method == "pem" else getattr(import_module(_METHODS[method]), method)
-            result = estimator(Request(records, chain, noise_model, rules, start, executor))
+            result = estimator(Request(records, chain, noise_model, options, start, executor))
         else:
             from pyident.estimate.blocks.selection.search import search
 
-            result = search(records, family, noise_model, noise is None, rules, executor)
-        return _with_data_faults(result, records, rules)
+            result = search(records, family, noise_model, noise is None, options, executor)
+        return _with_data_faults(result, records, options)
 
 
-def _with_data_faults(result: FitResult, records: Records, rules: Rules) -> FitResult:
-    at_rest = rules.initial != "estimate" and all(
+def _with_data_faults(result: FitResult, records: Records, options: Options) -> FitResult:
+    at_rest = options.initial != "estimate" and all(
         block.starts_steady or block.static for block in result.model.structure.blocks()
     )
-    on_spikes = None if rules.loss == "squared" else f"The {rules.loss} loss limits their pull."
+    on_spikes = None if options.loss == "squared" else f"The {options.loss} loss limits their pull."
     alone, modelled = len(records.parts) == 1, result.model.noise is not None
     faults = []
     for part, resumed in zip(records.parts, records.resumed, strict=True):

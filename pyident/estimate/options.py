@@ -15,7 +15,7 @@ from pyident.models.parameters import Parameter, resolve
 
 
 @dataclass(frozen=True)
-class Rules:
+class Options:
     """The options of `fit` that shape the problem; see there."""
 
     initial: str | None = None

@@ -16,10 +16,10 @@ from pyident.estimate.blocks.pem import optimum
 from pyident.estimate.core.flat_objective import FlatObjective
 from pyident.estimate.core.numeric_function import numeric_function
 from pyident.estimate.core.optimise import Symbols
-from pyident.estimate.diagnostics import parameters as candour
+from pyident.estimate.diagnostics import parameters as identifiability
 from pyident.estimate.finish import assembled
 from pyident.estimate.fit import as_records, fit
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
@@ -57,13 +57,13 @@ class Problem:
         bounds: Mapping[str, Any] | None = None,
         start: Any = None,
     ) -> None:
-        rules: dict[str, Any] = {"loss": loss, "fixed": fixed or {}, "bounds": bounds or {}}
+        options: dict[str, Any] = {"loss": loss, "fixed": fixed or {}, "bounds": bounds or {}}
         self.unconstrained: FitResult = fit(
-            data, structure, noise=noise, initial=initial, start=start, **rules
+            data, structure, noise=noise, initial=initial, start=start, **options
         )
         model = self.unconstrained.model
         assert isinstance(model, BlockModel)
-        objective = Objective(model.network, as_records(data), Rules(initial, **rules))
+        objective = Objective(model.network, as_records(data), Options(initial, **options))
         with one_blas_thread():  # once more, for the initial states, which a model does not keep
             point = optimum(objective, Point(np.array(model.p)))
         undetermined = any(np.isinf(each.std) for each in model.parameters.values())
@@ -171,7 +171,7 @@ class Problem:
     def model(self, theta: Any) -> BlockModel:
         """The model at a solution. It has no covariance, which would depend on what was added."""
         p = self._flat.p_at(self._checked(theta))
-        for message in candour.instability(self._objective, p):
+        for message in identifiability.instability(self._objective, p):
             warnings.warn(message, PyidentWarning, stacklevel=2)
         return assembled(self._objective, p)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pyident.estimate.blocks.estimable import Objective
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.models.block_model import BlockModel
 from pyident.models.network import network
 from pyident.models.noise import Noise
@@ -19,11 +19,11 @@ class Request:
     records: Records
     structure: Chain
     noise: Noise | None
-    rules: Rules
+    options: Options
     start: BlockModel | dict[str, float] | None = None
     executor: Executor | None = None
 
     def objective(self) -> Objective:
         first = self.records.first
         layout = network(self.structure, self.noise, first.inputs, first.outputs, first.dt)
-        return Objective(layout, self.records, self.rules)
+        return Objective(layout, self.records, self.options)

@@ -8,15 +8,15 @@ from pyident.estimate.request import Request
 
 def require_no_options(request: Request, method: str, allowed: Collection[str] = ()) -> None:
     """A method that takes constraints takes IPOPT too."""
-    rules = request.rules
+    options = request.options
     given = {
         "start": request.start is not None,
-        "fixed": bool(rules.fixed),
-        "bounds": bool(rules.bounds),
-        "constraints": rules.constraints is not None,
-        "solver": rules.solver != "lm" and "constraints" not in allowed,
-        "loss": rules.loss != "squared",
-        "initial": rules.initial == "estimate",
+        "fixed": bool(options.fixed),
+        "bounds": bool(options.bounds),
+        "constraints": options.constraints is not None,
+        "solver": options.solver != "lm" and "constraints" not in allowed,
+        "loss": options.loss != "squared",
+        "initial": options.initial == "estimate",
     }
     for option, used in given.items():
         if used and option not in allowed:

@@ -10,7 +10,7 @@ from pyident.engine.step import column
 from pyident.modelica.equations import Delay, Equations
 from pyident.modelica.reduction import reduced
 from pyident.modelica.refusal import NoTwin
-from pyident.modelica.sorting import Matching, Solution, solve
+from pyident.modelica.sorting import Matching, SolvedEquations, solve
 
 _NO_SELECTION = 3  # StateSelect.default
 
@@ -136,7 +136,7 @@ def _aliases(residuals: list[Any], variables: dict[str, Any]) -> dict[str, dict[
     }
 
 
-def _with_loops(solution: Solution, symbols: Any) -> Any:
+def _with_loops(solution: SolvedEquations, symbols: Any) -> Any:
     """Everything that the values of these symbols rest on."""
     values = solution.expand(symbols)
     return column(

@@ -12,7 +12,7 @@ _LARGEST_SYMBOLIC_SOLVE = 8
 
 
 @dataclass(frozen=True)
-class Loop:
+class AlgebraicLoop:
     """Unknowns that must be found together by iteration, and the residuals that fix them."""
 
     unknowns: list[Any]
@@ -20,14 +20,14 @@ class Loop:
 
 
 @dataclass
-class Solution:
+class SolvedEquations:
     """Each unknown, by name, in terms of what is known and of the loops' unknowns.
 
     A loop depends only on those before it.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
-    loops: list[Loop] = field(default_factory=list)
+    loops: list[AlgebraicLoop] = field(default_factory=list)
 
     def expand(self, expression: Any) -> Any:
         expression = ca.SX(expression)
@@ -37,7 +37,7 @@ class Solution:
         solved = [self.values[each.name()] for each in symbols]
         return ca.substitute(expression, column(symbols), column(solved))
 
-    def needed_by(self, expression: Any) -> list[Loop]:
+    def needed_by(self, expression: Any) -> list[AlgebraicLoop]:
         """The loops that must be solved before an expanded expression has a value."""
         names, needed = _names(expression), []
         for loop in reversed(self.loops):
@@ -118,14 +118,16 @@ class Matching:
             )
 
 
-def solve(matching: Matching, preference: Callable[[str], Any]) -> Solution:
+def solve(matching: Matching, preference: Callable[[str], Any]) -> SolvedEquations:
     """Solve a complete matching. In a loop, unknowns of high `preference` are iterated on."""
-    solution = Solution()
+    solution = SolvedEquations()
     for unknowns, residuals in matching.blocks():
         torn, residuals, inner = _tear(unknowns, residuals, preference)
         explicit = _linear_solution(torn, column(residuals))
         if explicit is None:
-            solution.loops.append(Loop(torn, [solution.expand(each) for each in residuals]))
+            solution.loops.append(
+                AlgebraicLoop(torn, [solution.expand(each) for each in residuals])
+            )
         else:
             found = solution.expand(explicit)
             solution.values.update({each.name(): found[at] for at, each in enumerate(torn)})
@@ -136,9 +138,9 @@ def solve(matching: Matching, preference: Callable[[str], Any]) -> Solution:
 
 def _tear(
     unknowns: list[Any], residuals: list[Any], preference: Callable[[str], Any]
-) -> tuple[list[Any], list[Any], Solution]:
+) -> tuple[list[Any], list[Any], SolvedEquations]:
     """Shrink a block to a few unknowns, from which the others follow with no risky division."""
-    inner = Solution()
+    inner = SolvedEquations()
     if len(unknowns) == 1:
         return unknowns, residuals, inner
     remaining = {each.name(): each for each in unknowns}

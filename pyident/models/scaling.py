@@ -18,7 +18,7 @@ _BLOCKS_STEADY_INPUTS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Slide:
+class ScaleAmbiguity:
     """Wires that can all be scaled by one factor while the model stays the same.
 
     `sources` make them, with gains that take the factor; `sinks` undo it, or pass it on. Each is
@@ -69,7 +69,7 @@ class Slide:
         return float(size), gradient
 
 
-def slides(network: Network) -> list[Slide]:
+def slides(network: Network) -> list[ScaleAmbiguity]:
     """Each free scale of the network, upstream first."""
     groups = {wire: frozenset([wire]) for wire in [*range(len(network.inputs)), *network.producers]}
 
@@ -91,5 +91,5 @@ def slides(network: Network) -> list[Slide]:
         sources = [(node, signal) for node, signal in made if node.having("gain")]
         able = all(node.block.rescaled(node.values(p), 2.0, i) is not None for node, i in sinks)
         if 0 not in group and sources and able:
-            found.append(Slide(group, sources, sinks))
+            found.append(ScaleAmbiguity(group, sources, sinks))
     return found

@@ -30,7 +30,7 @@ from pyident.plants.plant import Plant
 from pyident.plants.twin.accuracy import choose_unseen
 from pyident.plants.twin.discretise import discretise, physical_places
 from pyident.plants.twin.hooks import twin_of
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 
 
 def recording_name(name: str, recording: int) -> str:
@@ -177,7 +177,7 @@ class CalibratedPlant(Model):
         return self.plant.archive.description.version
 
     @cached_property
-    def _problem(self) -> Problem:
+    def _problem(self) -> TwinDynamics:
         return twin_of(self.plant).problem(self.inputs, self.outputs)
 
     def _document(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from pyident._support.tasks import map_tasks
 from pyident.data.dataset import Dataset, Names, as_names, sample_time
 from pyident.fmi import stepping, values
 from pyident.fmi.errors import SimulationError
-from pyident.fmi.worker.buffer import Journal, check_size
+from pyident.fmi.worker.buffer import ResultBuffer, check_size
 from pyident.fmi.worker.jobs import run_job
 from pyident.fmi.worker.parent import cores
 from pyident.plants import scales
@@ -76,14 +76,14 @@ class OpenLoop:
         plant = plant.with_parameters(given)
         return cls(plant, dt, inputs, matrix, tuple(recorded), held, settling, start)
 
-    def __call__(self, journal: Journal) -> None:
+    def __call__(self, buffer: ResultBuffer) -> None:
         names, held = self.inputs + tuple(self.held), list(self.held.values())
         first = self.u[0].tolist() + held
         with self.plant.open(self.dt, names, self.outputs, first, self.sizes) as instance:
             for k in range(-self.settling_samples, 0):
-                journal.reached(0, k * self.dt)
+                buffer.reached(0, k * self.dt)
                 instance.advance()
-            record, reached, early = journal.record, journal.reached, self.plant.is_immediate
+            record, reached, early = buffer.record, buffer.reached, self.plant.is_immediate
             get, advance, u, dt = instance.get, instance.advance, self.u, self.dt
             moves = np.append(False, (u[1:] != u[:-1]).any(axis=1))
             for k, moved in enumerate(moves.data):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyident._support.text import number
-from pyident.tuning.loop import Clock, Loop, Transient, convolved
+from pyident.tuning.loop import Loop, SimulationGrid, Transient, convolved
 from pyident.tuning.process import Process, Rational
 from pyident.tuning.reduction import reduced
 from pyident.tuning.settings import Settings
@@ -69,7 +69,9 @@ def design_feedforward(loop: Loop, settings: Settings, path: Process, name: str)
     return replace(found, warnings=tuple(warnings))
 
 
-def _faults(lead: float, lag: float, lateness: float, clock: Clock, pulse: np.ndarray) -> list[str]:
+def _faults(
+    lead: float, lag: float, lateness: float, clock: SimulationGrid, pulse: np.ndarray
+) -> list[str]:
     """Why the ideal compensator, minus the disturbance's path over the process, cannot be built."""
     step = np.cumsum(pulse)
     if step.min() < -0.01 * step.max():
@@ -108,7 +110,7 @@ def _best_times(
     return times(np.where(found.x < 1e-3, 0.0, found.x))
 
 
-def _lead_lag_step(lead: float, lag: float, delay: float, *, clock: Clock) -> np.ndarray:
+def _lead_lag_step(lead: float, lag: float, delay: float, *, clock: SimulationGrid) -> np.ndarray:
     """The unit step response, as its mean over each step of the clock."""
     since = np.maximum(clock.h * np.arange(clock.count + 1) - delay, 0)
     area = since - (lead - lag) * np.expm1(-since / lag) if lag else since

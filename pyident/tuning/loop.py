@@ -27,7 +27,7 @@ class Transient:
 
 
 @dataclass(frozen=True)
-class Clock:
+class SimulationGrid:
     """The times of a simulation."""
 
     h: float
@@ -48,7 +48,7 @@ class Loop:
     process: Process
     scan: float = 0.0
     inner: "tuple[Loop, Settings] | None" = None
-    _pulses: dict[Clock, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+    _pulses: dict[SimulationGrid, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def w(self) -> np.ndarray:
@@ -93,16 +93,16 @@ class Loop:
             return UNSTABLE
         return margins_of(self.w, self.open_loop(settings), self.integrators + 1, self.scan > 0)
 
-    def clock(self, settings: Settings, at_least: float = 0.0) -> Clock:
+    def clock(self, settings: Settings, at_least: float = 0.0) -> SimulationGrid:
         """Steps that resolve this loop, for long enough that it settles."""
         crossover = np.nan_to_num(self.margins(settings).crossover, nan=1 / settings.ti)
         duration = max(5 * settings.ti, 14 / crossover, at_least)
         fastest = self.inner[0].margins(self.inner[1]).crossover if self.inner else crossover
         h = min(duration / _STEPS, 0.1 / crossover, 0.2 / fastest)
         h = max(h, self.scan)
-        return Clock(h, int(np.clip(duration / h, 20, 4 * _STEPS)))
+        return SimulationGrid(h, int(np.clip(duration / h, 20, 4 * _STEPS)))
 
-    def pulse(self, clock: Clock) -> np.ndarray:
+    def pulse(self, clock: SimulationGrid) -> np.ndarray:
         """`plant` in time: the measurement after a pulse of the controller's output."""
         if clock not in self._pulses:
             pulse = self.pulse_of(self.process, clock)
@@ -113,27 +113,27 @@ class Loop:
             self._pulses[clock] = pulse
         return self._pulses[clock]
 
-    def pulse_of(self, process: Process, clock: Clock) -> np.ndarray:
+    def pulse_of(self, process: Process, clock: SimulationGrid) -> np.ndarray:
         # Steps longer than the scan hold for too long; reading later makes up for that.
         return process.pulse(clock.h, clock.count, (clock.h - self.scan) / 2)
 
-    def setpoint_step(self, settings: Settings, clock: Clock) -> Transient:
+    def setpoint_step(self, settings: Settings, clock: SimulationGrid) -> Transient:
         on_setpoint, on_measurement = settings.pulse(clock.h, clock.count, self.scan)
         pulse = self.pulse(clock)
         mv = _fed_back(np.cumsum(on_setpoint), convolved(pulse, on_measurement))
         return Transient(clock.time, convolved(pulse, mv), mv)
 
-    def load_step(self, settings: Settings, clock: Clock) -> Transient:
+    def load_step(self, settings: Settings, clock: SimulationGrid) -> Transient:
         """After a step that is added to this controller's output."""
         return self.rejection(settings, clock, np.cumsum(self.pulse(clock)))
 
-    def load_error(self, settings: Settings, clock: Clock) -> float:
+    def load_error(self, settings: Settings, clock: SimulationGrid) -> float:
         """The integrated absolute error of `load_step`."""
         error = self.load_step(settings, clock)
         # The error integrates to 1/ki exactly, which accounts for a tail beyond the last step.
         return error.iae() + abs(1 / settings.ki - float(np.sum(error.cv)) * clock.h)
 
-    def rejection(self, settings: Settings, clock: Clock, upset: np.ndarray) -> Transient:
+    def rejection(self, settings: Settings, clock: SimulationGrid, upset: np.ndarray) -> Transient:
         """After something that would move the measurement by `upset` if the loop were open."""
         _, on_measurement = settings.pulse(clock.h, clock.count, self.scan)
         cv = _fed_back(upset, convolved(self.pulse(clock), on_measurement))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyident._support.text import number
-from pyident.tuning.loop import Clock, Loop
+from pyident.tuning.loop import Loop, SimulationGrid
 from pyident.tuning.process import Rational
 
 _MATCHED_LAG = np.radians(120)  # about where a PI loop crosses over
@@ -57,9 +57,9 @@ def by_tangent(loop: Loop) -> Simple:
         return replace(first_order, delay=max(float(lag), first_order.delay))
     duration = 4 * (first_order.b + first_order.delay)
     count = int(np.clip(50 * duration / first_order.delay, 1000, 8000))
-    clock = Clock(max(duration / count, loop.scan), count)
+    clock = SimulationGrid(max(duration / count, loop.scan), count)
     if clock.h == loop.scan:
-        clock = Clock(clock.h, int(duration / clock.h) + 4)
+        clock = SimulationGrid(clock.h, int(duration / clock.h) + 4)
     rises = loop.pulse(clock) / loop.gain
     # The pulse is read this much late, and the hold is to count as dead time.
     time, step = clock.time + clock.h / 2, np.cumsum(rises)

@@ -132,7 +132,7 @@ def test_an_interrupt_leaves_no_worker_and_no_folder(awkward, tmp_path, ending, 
     ) as script:
         try:
             worker = int(script.stdout.readline())
-            assert soon(lambda: any(scratch.glob("*/journal-[1-9]")))
+            assert soon(lambda: any(scratch.glob("*/buffer-[1-9]")))
             script.send_signal(getattr(signal, ending))
             script.wait(20)
         finally:

@@ -218,10 +218,10 @@ def test_stirrer_under_its_cascade(water, target, peak, saturated, settling):
     cold = {f"{state}_start": 20 for state in ("Th", "Tp", "Tw", "Sp", "Sw")}
     plant = Plant("HeatedStirrer", parameters=cold if water == 20 else {})
 
-    def loop(journal):
+    def loop(buffer):
         with plant.open(1.0, ["P"], plant.outputs) as stirrer:
             outer, inner = (20.0, 0.0) if water == 20 else (45 + 1 / 3, 31.2)
-            for row in journal.record:
+            for row in buffer.record:
                 plate, measured = stirrer.get()
                 wanted = 3 * (target - measured) + outer
                 power = 12 * (wanted - plate) + inner
@@ -231,7 +231,7 @@ def test_stirrer_under_its_cascade(water, target, peak, saturated, settling):
                 row[:] = min(max(power, 0), 600), measured
                 stirrer.set(row[:1])
                 stirrer.advance()
-            journal.reached(2000, 2000)
+            buffer.reached(2000, 2000)
 
     power, measured = run_job(loop, shape=(2000, 2))[1].T
     assert power.max() == pytest.approx(peak, abs=1)

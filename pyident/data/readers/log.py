@@ -19,7 +19,7 @@ from pyident.data.readers import limits
 from pyident.data.readers.long_form import split_by_tag, stacked, tag_columns, with_quality
 from pyident.data.readers.source import open_table
 from pyident.data.readers.table import Column, Table, matches
-from pyident.data.readers.timing.clock import Clock, read_clock, time_columns
+from pyident.data.readers.timing.clock import TimeColumn, read_clock, time_columns
 from pyident.data.readers.timing.resample import Grid, Track
 from pyident.data.readers.timing.sampling import (
     no_sample_time,
@@ -40,7 +40,7 @@ class Log:
 
     table: Table
     options: Options
-    clock: Clock | None
+    clock: TimeColumn | None
     timers: list[Column]
     places: dict[Column, np.ndarray] = field(default_factory=dict)
     roles: tuple[list[str], list[str]] | None = None
@@ -276,7 +276,7 @@ def _known(source: Any, table: Table) -> dict[str, Any] | None:
     return known
 
 
-def _pivoted(table: Table, options: Options, clock: Clock, tag: Column, value: Column) -> Log:
+def _pivoted(table: Table, options: Options, clock: TimeColumn, tag: Column, value: Column) -> Log:
     """A row for each time, and a column for each tag."""
     if (unread := np.isnan(clock.seconds)).any():
         table.notes.append(f"Rows without a readable time are left out: {unread.sum()}.")

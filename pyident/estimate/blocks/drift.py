@@ -24,7 +24,7 @@ _MUCH_WORSE = 1.5
 def with_level_held(objective: Objective, point: Point) -> tuple[Point, list[str]]:
     """The fit as it is or, where its level ran off, with the level that suits the free run."""
     network, samples = objective.network, max(map(len, objective.records.parts))
-    if not isinstance(network.noise, Arma) or objective.rules.constraints:
+    if not isinstance(network.noise, Arma) or objective.options.constraints:
         return point, []
     roots = (np.roots([1.0, *point.p[d]]) for _, d in network.noise_filters)
     levels = _levels(objective)
@@ -66,7 +66,7 @@ def _only(objective: Objective, p: np.ndarray, free: Collection[str]) -> Objecti
     """The objective with all else held at p."""
     names, own = objective.network.names, objective.free
     held = {name: p[i] for i, name in enumerate(names) if name not in free or i not in own}
-    return replace(objective, rules=replace(objective.rules, fixed=held))
+    return replace(objective, options=replace(objective.options, fixed=held))
 
 
 def _error(objective: Objective, p: np.ndarray) -> np.ndarray:

@@ -11,12 +11,12 @@ from pyident.engine.residuals import Residuals
 from pyident.engine.sensitivity import linear_subset
 from pyident.estimate.blocks.stability import LIMIT, Poles, guarded_poles
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.models.blocks.base import Values
 from pyident.models.network import Network, Node
 from pyident.models.noise import Shared
 from pyident.models.parameters import Parameter
-from pyident.models.scaling import Slide, slides
+from pyident.models.scaling import ScaleAmbiguity, slides
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +41,14 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """`focus` limits it to one output. `goal` is the network whose names the rules use.
+    """`focus` limits it to one output. `goal` is the network whose names the options use.
 
     `slowest` is the largest radius that a block's pole may have.
     """
 
     network: Network
     records: Records
-    rules: Rules = field(default_factory=Rules)
+    options: Options = field(default_factory=Options)
     focus: int | None = None
     goal: Network | None = None
     slowest: float = LIMIT
@@ -65,7 +65,7 @@ class Objective:
 
     @cached_property
     def declared(self) -> list[Parameter]:
-        return self.rules.declared(self.network, self.goal)
+        return self.options.declared(self.network, self.goal)
 
     @cached_property
     def free(self) -> list[int]:
@@ -76,8 +76,8 @@ class Objective:
     @cached_property
     def starts_steady(self) -> bool:
         """Whether the blocks begin a fresh recording at rest."""
-        if self.rules.initial:
-            return self.rules.initial == "steady"
+        if self.options.initial:
+            return self.options.initial == "steady"
         return all(node.block.starts_steady for node in self.network.nodes if node.states)
 
     @cached_property
@@ -106,7 +106,7 @@ class Objective:
         return guarded_poles(self.network, self.slowest)
 
     @cached_property
-    def slides(self) -> list[Slide]:
+    def slides(self) -> list[ScaleAmbiguity]:
         """The free scales, without those that a fixed value has settled."""
         p = self.pinned(self.network.defaults())
         return [
@@ -142,7 +142,7 @@ class Objective:
         held = ~self._loose[:, self.states]
         return Residuals(
             self.network.predictor, self._rows(p), p, self.free, self.states, weights,
-            self.rules.loss, held if held.any() else None,
+            self.options.loss, held if held.any() else None,
         )  # fmt: skip
 
     def problem(self, residuals: Residuals, theta: np.ndarray) -> LeastSquares:
@@ -219,7 +219,7 @@ class Objective:
         return np.vstack(rows)
 
     def _linear(self, residuals: Residuals) -> list[int]:
-        if self.rules.loss != "squared":
+        if self.options.loss != "squared":
             return []
         count, free = len(self.declared), self.free
         stages: dict[str, list[int]] = {}

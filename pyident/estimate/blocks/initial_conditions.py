@@ -23,10 +23,10 @@ def not_at_rest(objective: Objective, point: Point) -> list[str]:
     first = objective.records.first[:_SAMPLES]
     moves = np.count_nonzero(np.diff(first.u_matrix, axis=0).any(axis=1))
     dynamic = any(node.states for node in objective.network.nodes)
-    if objective.rules.initial or not (objective.starts_steady and dynamic) or moves < 2:
+    if objective.options.initial or not (objective.starts_steady and dynamic) or moves < 2:
         return []
     steady = objective.on(replace(objective.records, parts=[first], resumed=[False]))
-    free = replace(steady, rules=replace(steady.rules, initial="estimate"))
+    free = replace(steady, options=replace(steady.options, initial="estimate"))
     with np.errstate(all="ignore"):
         costs = [refine(each, Point(point.p), 8, 1.0).cost for each in (steady, free)]
     exact = costs[0] < np.log(1e-6)

@@ -14,7 +14,7 @@ from pyident.models.network import Node
 _NEAR_ENOUGH = 0.02
 
 
-def settled(objective: Objective, point: Point, place: bool = True) -> tuple[Point, bool]:
+def normalised(objective: Objective, point: Point, place: bool = True) -> tuple[Point, bool]:
     """The point normalised, and whether the model has changed so that it must be solved again."""
     network, p, moved = objective.network, point.p, False
     inner = [node for node in network.nodes if node.block.static and node.having("constant")]
@@ -37,7 +37,7 @@ def settled(objective: Objective, point: Point, place: bool = True) -> tuple[Poi
         moved |= _place(objective, node, p, signals)
     # Bounds and constraints hold in the stated normalisation, which may now break them.
     moved |= not np.allclose(objective.admitted(p), p, rtol=1e-9, atol=0)
-    moved |= bool(objective.rules.constraints) and rescaled
+    moved |= bool(objective.options.constraints) and rescaled
     return replace(point, p=p, factor=None) if moved else point, moved
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyident._support.tasks import map_tasks
 from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.normalisation import settled
+from pyident.estimate.blocks.normalisation import normalised
 from pyident.estimate.core.optimise import refine
 
 # Steps in each heat, and by how much an RMS error's logarithm may trail the best one's after it.
@@ -43,4 +43,4 @@ def tournament(
 def _advance(objective: Objective, task: tuple[Point, int, bool]) -> Point:
     point, steps, renew = task
     with np.errstate(all="ignore"):
-        return refine(objective, settled(objective, point)[0] if renew else point, steps)
+        return refine(objective, normalised(objective, point)[0] if renew else point, steps)

@@ -10,7 +10,7 @@ from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import LeastSquares, Solution
 from pyident.engine.residuals import Residuals
 from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.normalisation import settled
+from pyident.estimate.blocks.normalisation import normalised
 from pyident.models.parameters import Parameter, Parameters
 
 _MOST_ROUNDS = 6
@@ -35,16 +35,16 @@ def converge(
     """To the optimum by the user's solver, and into the stated normalisation."""
 
     def solve(problem: LeastSquares, residuals: Residuals) -> Solution:
-        if objective.rules.solver == "ipopt":
+        if objective.options.solver == "ipopt":
             return _by_ipopt(objective, problem, residuals)
         on_step = (lambda *_: advance()) if advance else None
-        limit = objective.rules.max_iterations
+        limit = objective.options.max_iterations
         tolerance = min(_TOLERANCE * max(residuals.count / _LONG, 1) ** 3, _LOOSEST)
         return levenberg_marquardt(
             problem, max_iterations=limit, tolerance=tolerance, on_step=on_step
         )
 
-    point, _ = settled(objective, point)
+    point, _ = normalised(objective, point)
     spent = 0
     for round_ in range(_MOST_ROUNDS):
         point = _round(objective, point, solve)
@@ -52,7 +52,7 @@ def converge(
         if not np.isfinite(point.cost):
             break
         # Knots move twice at most: the optimum for each placing differs a little, without end.
-        candidate, moved = settled(objective, point, place=round_ < 2)
+        candidate, moved = normalised(objective, point, place=round_ < 2)
         last = round_ == _MOST_ROUNDS - 1 or (round_ and not point.converged)
         if last or not (moved or _reweighted(objective, point)):
             point = point if moved else candidate
@@ -65,7 +65,7 @@ def _reweighted(objective: Objective, point: Point) -> bool:
     """Whether the weights that the errors now call for would give another optimum."""
     assert point.noise is not None and point.weighted_by is not None
     change = np.log(point.noise / point.weighted_by)
-    if objective.rules.loss != "squared":
+    if objective.options.loss != "squared":
         return bool(np.abs(change).max() > _SAME_NOISE)
     has_priors = len(objective.priors(point.p, len(objective.free))) > 0
     return bool(np.ptp(change) > _SAME_NOISE or (has_priors and np.abs(change).max() > 0.2))
@@ -82,7 +82,7 @@ def _round(
     p, initial = residuals.unpack(found.theta)
     if not np.isfinite(found.cost):
         return Point(p, message=found.message)
-    if len(noise) == 1 and objective.rules.loss == "squared":
+    if len(noise) == 1 and objective.options.loss == "squared":
         now = noise * np.sqrt(found.cost / max(residuals.count, 1))
     else:
         now = _noise(objective, residuals, found.theta)
@@ -95,7 +95,7 @@ def _round(
 
 def _first_noise(objective: Objective, p: np.ndarray, initial: list[np.ndarray] | None) -> Any:
     spread = objective.records.spread
-    if len(spread) == 1 and objective.rules.loss == "squared":
+    if len(spread) == 1 and objective.options.loss == "squared":
         return 0.1 * spread
     residuals = objective.residuals(p, spread)
     found = _noise(objective, residuals, residuals.pack(initial))
@@ -116,7 +116,7 @@ def _noise(objective: Objective, residuals: Residuals, theta: np.ndarray) -> np.
             if not len(sizes):
                 continue
             noise[i] = np.sqrt(np.mean(sizes**2))
-            if objective.rules.loss != "squared":
+            if objective.options.loss != "squared":
                 # A coarse sensor at rest can make more than half of the errors vanish.
                 noise[i] = max(np.median(sizes) / _NORMAL_MAD, np.quantile(sizes, 0.8) / 3)
     return noise
@@ -125,13 +125,13 @@ def _noise(objective: Objective, residuals: Residuals, theta: np.ndarray) -> np.
 def _by_ipopt(objective: Objective, problem: LeastSquares, residuals: Residuals) -> Solution:
     from pyident.engine.ipopt import ipopt
 
-    constraints = objective.rules.constraints
+    constraints = objective.options.constraints
 
     def relations(theta: Any) -> Any:
         assert constraints is not None
         return constraints(Symbols(objective, residuals.p, theta))
 
-    limit = objective.rules.max_iterations
+    limit = objective.options.max_iterations
     return ipopt(problem, relations if constraints else None, max_iterations=limit)
 
 

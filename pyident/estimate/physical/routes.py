@@ -14,7 +14,7 @@ from pyident.engine.step import Step
 from pyident.plants.trials import Trials
 from pyident.plants.twin.accuracy import AIM, PROMISE, Choice, choose, ladders
 from pyident.plants.twin.discretise import discretise
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.twin import Twin
 
 _SAMPLES_TO_CHOOSE_ON = 4000
@@ -34,7 +34,7 @@ class TwinRoute:
     scheme: Scheme = field(default=Scheme(False, 1))
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> TwinDynamics:
         return self.twin.problem(self.records[0].inputs, self.records[0].outputs, self.names)
 
     @property

@@ -12,11 +12,11 @@ _HEADER_BYTES = 16
 _MOST_VALUES = 2**30
 
 
-class Journal:
+class ResultBuffer:
     """A job fills the rows of `record`, and calls `reached` as it goes."""
 
     def __init__(self, shape: tuple[int, int], path: Path | None = None) -> None:
-        """Open the journal at `path`, or start it if it is new. With no path it is in memory."""
+        """Open the buffer at `path`, or start it if it is new. With no path it is in memory."""
         check_size(shape)
         size = _HEADER_BYTES + 8 * shape[0] * shape[1]
         new = path is None or not path.exists()

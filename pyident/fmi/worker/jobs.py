@@ -15,7 +15,7 @@ import numpy as np
 from pyident._support.errors import InputError, RunError
 from pyident._support.progress import progress
 from pyident.fmi.errors import SimulationError
-from pyident.fmi.worker.buffer import Journal
+from pyident.fmi.worker.buffer import ResultBuffer
 from pyident.fmi.worker.parent import Worker, WorkerLost, take_worker
 
 T = TypeVar("T")
@@ -27,7 +27,7 @@ _numbers = itertools.count()
 
 
 def run_job(
-    job: Callable[[Journal], T],
+    job: Callable[[ResultBuffer], T],
     *,
     shape: tuple[int, int] = (0, 0),
     timeout: float | None = None,
@@ -36,7 +36,7 @@ def run_job(
     fresh: bool = False,
     cancelled: threading.Event | None = None,
 ) -> tuple[T, np.ndarray]:
-    """Run `job(journal)` in a worker, and give its result and the rows that it completed.
+    """Run `job(buffer)` in a worker, and give its result and the rows that it completed.
 
     `timeout` bounds the whole job. With None, it is stopped only once its simulated time has
     stood still for a minute. A crash, a hang or a RunError comes back as SimulationError, and any
@@ -45,11 +45,11 @@ def run_job(
     worker that has imported nothing yet. A job that can be `cancelled` shows no progress.
     """
     if not isolate:
-        journal = Journal(shape)
+        buffer = ResultBuffer(shape)
         try:
-            return job(journal), journal.record[: journal.rows].copy()
+            return job(buffer), buffer.record[: buffer.rows].copy()
         except Exception as error:
-            raise _explained(error, journal, "", label) from error.__cause__
+            raise _explained(error, buffer, "", label) from error.__cause__
     worker = Worker() if fresh else take_worker()
     try:
         return _run_in(worker, job, shape, timeout, label, cancelled)
@@ -59,15 +59,15 @@ def run_job(
 
 def _run_in(
     worker: Worker,
-    job: Callable[[Journal], T],
+    job: Callable[[ResultBuffer], T],
     shape: tuple[int, int],
     timeout: float | None,
     label: str,
     cancelled: threading.Event | None,
 ) -> tuple[T, np.ndarray]:
-    path = worker.folder / f"journal-{next(_numbers)}"
-    journal = Journal(shape, path)
-    limit = TimeLimit(timeout, lambda: (journal.rows, journal.time))
+    path = worker.folder / f"buffer-{next(_numbers)}"
+    buffer = ResultBuffer(shape, path)
+    limit = TimeLimit(timeout, lambda: (buffer.rows, buffer.time))
     try:
         with progress(f"{label}, seconds") as advance:
             polls = itertools.count(1)
@@ -77,19 +77,19 @@ def _run_in(
                 if cancelled is not None and cancelled.is_set():
                     raise WorkerLost("it was cancelled.")
                 if cancelled is None and next(polls) % 10 == 0:
-                    advance(f"sample {journal.rows} of {shape[0]}")
+                    advance(f"sample {buffer.rows} of {shape[0]}")
 
             result = worker.call(partial(_with_journal, job, shape, path), watch)
-        return result, journal.record[: journal.rows].copy()
+        return result, buffer.record[: buffer.rows].copy()
     except Exception as error:
-        raise _explained(error, journal, worker.log(), label) from None
+        raise _explained(error, buffer, worker.log(), label) from None
     finally:
         with suppress(OSError):
             path.unlink()
 
 
-def _with_journal(job: Callable[[Journal], T], shape: tuple[int, int], path: Path) -> T:
-    return job(Journal(shape, path))
+def _with_journal(job: Callable[[ResultBuffer], T], shape: tuple[int, int], path: Path) -> T:
+    return job(ResultBuffer(shape, path))
 
 
 class TimeLimit:
@@ -117,19 +117,19 @@ class TimeLimit:
             )
 
 
-def _explained(error: Exception, journal: Journal, log: str, label: str) -> Exception:
+def _explained(error: Exception, buffer: ResultBuffer, log: str, label: str) -> Exception:
     """The error with its simulated time, the FMU's log, and the rows so far."""
     log = getattr(error, "log", "") or log
     if isinstance(error, RunError):
-        when = "as it started" if journal.time is None else f"at t = {journal.time:.10g} s"
+        when = "as it started" if buffer.time is None else f"at t = {buffer.time:.10g} s"
         cause = error
         error = SimulationError(f"{label} failed {when}: {cause}{_last_lines(log)}")
         error.__traceback__, error.__cause__ = cause.__traceback__, cause.__cause__
         for note in getattr(cause, "__notes__", ()):
             error.add_note(note)
-    elif isinstance(error, InputError) and journal.time is None:
+    elif isinstance(error, InputError) and buffer.time is None:
         return error
-    vars(error).update(time=journal.time, log=log, record=journal.record[: journal.rows].copy())
+    vars(error).update(time=buffer.time, log=log, record=buffer.record[: buffer.rows].copy())
     return error
 
 

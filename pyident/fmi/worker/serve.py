@@ -30,7 +30,7 @@ _MOST_PRINTED_CHARACTERS = 2**22
 
 
 @dataclass
-class State:
+class WorkerState:
     """What this process knows about itself."""
 
     is_worker: bool = False
@@ -39,7 +39,7 @@ class State:
     archives: dict[tuple[str, str], Archive] = field(default_factory=dict)
 
 
-state = State()
+state = WorkerState()
 
 
 @dataclass

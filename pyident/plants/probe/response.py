@@ -13,7 +13,7 @@ NO_EFFECT, SETTLES, INTEGRATES, UNSETTLED = "no effect", "settles", "integrates"
 
 
 @dataclass(frozen=True)
-class Step:
+class StepFigures:
     """One step's figures. For an integrating plant the gain is per second, and `t63` its lag."""
 
     size: float
@@ -57,11 +57,11 @@ class Response:
         return self.y_rest + self.moves[:, -1]
 
     @property
-    def down(self) -> Step:
+    def down(self) -> StepFigures:
         return self._step(0)
 
     @property
-    def up(self) -> Step:
+    def up(self) -> StepFigures:
         return self._step(-1)
 
     @property
@@ -123,16 +123,18 @@ class Response:
         first_order = -np.expm1(-np.maximum(self.time - max(step.t63 - tau, 0), 0) / tau)
         return "fopdt" if np.abs(first_order - share).max() <= ALIKE else "sopdt"
 
-    def _step(self, index: int) -> Step:
+    def _step(self, index: int) -> StepFigures:
         size, move = float(self.u[index] - self.u_rest), self.moves[index]
         if self.kind == INTEGRATES and (rate := float(self.curve[index])):
             lag = self.time[-1] - move[-1] / rate
-            return Step(size, rate / size, t63=lag if lag > self.dt / 10 else 0.0)
+            return StepFigures(size, rate / size, t63=lag if lag > self.dt / 10 else 0.0)
         if self.kind != SETTLES or abs(move[-1]) <= 0.01 * np.abs(move).max():
-            return Step(size, float(move[-1]) / size if self.kind != UNSETTLED else np.nan)
+            return StepFigures(size, float(move[-1]) / size if self.kind != UNSETTLED else np.nan)
         share = move / move[-1]
         delay, t63 = self._crossing(np.abs(share), 0.02), self._crossing(share, 0.632)
-        return Step(size, move[-1] / size, delay, t63, share.max() - 1, max(-share.min(), 0.0))
+        return StepFigures(
+            size, move[-1] / size, delay, t63, share.max() - 1, max(-share.min(), 0.0)
+        )
 
     def _crossing(self, share: np.ndarray, level: float) -> float:
         row = int(np.argmax(share >= level))

@@ -10,7 +10,7 @@ from pyident.engine.integrators import Scheme
 from pyident.engine.run import path, run
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.probe import AMPLITUDES, poles, rich_input, time_scale
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.twin import Twin
 
 # Errors as shares of an output's range: what is aimed at, and what is promised.
@@ -37,7 +37,7 @@ def distance(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def choose(
-    problem: Problem, dt: float, records: Sequence[np.ndarray], p: np.ndarray, aim: float = AIM
+    problem: TwinDynamics, dt: float, records: Sequence[np.ndarray], p: np.ndarray, aim: float = AIM
 ) -> Choice:
     """The scheme for these records of inputs. Where none reaches the aim, the nearest."""
     tried = []
@@ -69,7 +69,7 @@ def choose_unseen(twin: Twin, inputs: Sequence[str], outputs: Sequence[str], dt:
     return choice
 
 
-def ladders(problem: Problem, dt: float, u: np.ndarray, p: np.ndarray) -> list[list[Scheme]]:
+def ladders(problem: TwinDynamics, dt: float, u: np.ndarray, p: np.ndarray) -> list[list[Scheme]]:
     """Schemes in rising cost: explicit ones, where they can be stable, and then implicit ones."""
     fewest = 2 if problem.d.numel() else 1
     explicit, implicit = _MOST_EXPLICIT, _MOST_IMPLICIT
@@ -85,7 +85,7 @@ def ladders(problem: Problem, dt: float, u: np.ndarray, p: np.ndarray) -> list[l
 
 
 def _outputs(
-    problem: Problem, scheme: Scheme, dt: float, records: Sequence[np.ndarray], p: np.ndarray
+    problem: TwinDynamics, scheme: Scheme, dt: float, records: Sequence[np.ndarray], p: np.ndarray
 ) -> np.ndarray:
     step = discretise(problem, scheme, dt, False)
     with path(compiled=False):

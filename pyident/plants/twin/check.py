@@ -14,7 +14,7 @@ from pyident.plants.scales import small_state_note
 from pyident.plants.twin.accuracy import AIM, PROMISE, choose, distance
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.probe import AMPLITUDES, poles, rich_input, time_scale
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.twin import Twin
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def _error(plant: "Plant", twin: Twin, dt: float) -> float | None:
     return None
 
 
-def _stepping(problem: Problem, dt: float, u: np.ndarray) -> tuple[int, Scheme]:
+def _stepping(problem: TwinDynamics, dt: float, u: np.ndarray) -> tuple[int, Scheme]:
     """Into how many parts the twin cuts a sample, and its scheme for each.
 
     dt suits the plant at its start. A reactor that ignites becomes far faster than that.

@@ -2,7 +2,7 @@
 
 A delay of n samples and a fraction f moves each jump of its signal to the time f within a sample.
 So a sample is cut into pieces at the fractions, and each piece is integrated on its own. A line
-carries one point of the signal's course over a sample; the course of one sample earlier is state.
+carries one point of the signal's history over a sample; the history of one sample earlier is state.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 
 from pyident.engine.step import column
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 
 
 class Pieces:
@@ -42,14 +42,16 @@ class Pieces:
         ]
 
 
-class Course:
+class DelayHistory:
     """One delayed signal over a sample: what arrives, and what is sent on.
 
     A signal made of inputs alone is one number. Any other is kept at the ends of all substeps,
     and read from the parabola through three of them.
     """
 
-    def __init__(self, problem: Problem, at: int, pieces: Pieces, substeps: int, kind: Any) -> None:
+    def __init__(
+        self, problem: TwinDynamics, at: int, pieces: Pieces, substeps: int, kind: Any
+    ) -> None:
         moving = ca.vertcat(problem.t, problem.x, problem.z, problem.d)
         self.is_held = not ca.depends_on(problem.signals[at], moving)
         self.lag, self.fraction, self.rank = pieces.lags[at], pieces.fractions[at], pieces.ranks[at]
@@ -64,7 +66,7 @@ class Course:
 
     @property
     def newer(self) -> Any:
-        """The course that arrives after the jump. Below one sample it is still being made."""
+        """What arrives after the jump. Below one sample it is still being made."""
         made = list(self.sent) or [self.older[-1]]
         while len(made) < self.size:
             in_piece = len(made) % (self.substeps + 1)
@@ -74,19 +76,19 @@ class Course:
     def at(self, piece: int, time: Any) -> Any:
         """The delayed signal, at a time within the sample."""
         is_older = piece <= self.rank
-        course = _select(is_older, self.older, self.newer)
+        history = _select(is_older, self.older, self.newer)
         if self.is_held:
-            return course
+            return history
         spans = self.pieces.spans()
         then = time - self.fraction + self.pieces.dt * is_older
-        start, width, points = 0.0, 1.0, course[:3]
+        start, width, points = 0.0, 1.0, history[:3]
         for place, (_, begin, length) in enumerate(spans):
             for pair in range(0, self.substeps, 2):
                 first, h = place * (self.substeps + 1) + pair, length / self.substeps
                 inside = then >= begin + pair * h if first else True
                 start = _select(inside, begin + pair * h, start)
                 width = _select(inside, h, width)
-                points = _select(inside, course[first : first + 3], points)
+                points = _select(inside, history[first : first + 3], points)
         s = (then - start) / ca.fmax(width, 1e-12 * self.pieces.dt)
         bend = points[2] - 2 * points[1] + points[0]
         return points[0] + s * (points[1] - points[0]) + s * (s - 1) / 2 * bend

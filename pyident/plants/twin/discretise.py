@@ -8,15 +8,15 @@ import numpy as np
 
 from pyident.engine.integrators import INSIDE, Scheme, substep
 from pyident.engine.step import Step, column
-from pyident.plants.twin.delays import Course, Pieces
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.delays import DelayHistory, Pieces
+from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.timetable import timed_spans
 
 _MOST_UNROLLED = 20_000
 
 
 @lru_cache(maxsize=32)
-def discretise(problem: Problem, scheme: Scheme, dt: float, late: bool) -> Step:
+def discretise(problem: TwinDynamics, scheme: Scheme, dt: float, late: bool) -> Step:
     """The step's state is the model's states, in their declared order, then its bookkeeping.
 
     With `late`, an output that an input moves directly shows that a sample later, as it does in
@@ -25,26 +25,26 @@ def discretise(problem: Problem, scheme: Scheme, dt: float, late: bool) -> Step:
     return _Sample(problem, scheme, dt, late).step()
 
 
-def clock_place(problem: Problem) -> int | None:
+def clock_place(problem: TwinDynamics) -> int | None:
     """Where the step's state counts the samples, if the model needs the time."""
     before = problem.x.numel() + problem.z.numel() + problem.computed.numel()
     return before if problem.uses_time else None
 
 
-def physical_places(problem: Problem, late: bool) -> list[int]:
+def physical_places(problem: TwinDynamics, late: bool) -> list[int]:
     """The entries of the step's state that measurements may correct: all but the bookkeeping."""
     shown = problem.x.numel() + problem.z.numel() + problem.computed.numel() + problem.uses_time
     count = len(_direct_outputs(problem)) if late else 0
     return [*range(problem.x.numel()), *range(shown, shown + count)]
 
 
-def _direct_outputs(problem: Problem) -> list[int]:
+def _direct_outputs(problem: TwinDynamics) -> list[int]:
     jumping = ca.vertcat(problem.u, problem.d, problem.t)
     return [at for at, y in enumerate(problem.y.elements()) if problem.depends(y, jumping)]
 
 
 class _Sample:
-    def __init__(self, problem: Problem, scheme: Scheme, dt: float, late: bool) -> None:
+    def __init__(self, problem: TwinDynamics, scheme: Scheme, dt: float, late: bool) -> None:
         self.problem, self.scheme, self.dt = problem, scheme, dt
         self.advance = substep(problem, scheme) if problem.x.numel() else None
         is_plain = not problem.loops and not (scheme.implicit and self.advance)
@@ -61,17 +61,17 @@ class _Sample:
         self.pieces = Pieces(
             [self._delay_time(each) for each in problem.delay_times.elements()], dt
         )
-        self.courses = [
-            Course(problem, at, self.pieces, scheme.substeps, kind)
+        self.histories = [
+            DelayHistory(problem, at, self.pieces, scheme.substeps, kind)
             for at in range(problem.d.numel())
         ]
-        self.flowing = [course for course in self.courses if not course.is_held]
+        self.flowing = [history for history in self.histories if not history.is_held]
 
     def step(self) -> Step:
-        problem, kind, courses = self.problem, self.kind, self.courses
+        problem, kind, histories = self.problem, self.kind, self.histories
         self._record_held()
         # Past the last jump at time 0, so that a delay of whole samples has arrived.
-        now = [self._at_start(course) for course in courses]
+        now = [self._at_start(history) for history in histories]
         z, y, _, valid = problem.read(self.t, self.x, self.z, column(now, kind), self.held)
         x, z, last = self._integrate(z)
         shown = column([], kind)
@@ -85,18 +85,18 @@ class _Sample:
         function = ca.Function(
             "step",
             [
-                ca.vertcat(*state, *(course.older for course in courses)),
+                ca.vertcat(*state, *(history.older for history in histories)),
                 self.u,
                 self.p,
-                ca.vertcat(kind(0, 1), *(course.received for course in courses)),
+                ca.vertcat(kind(0, 1), *(history.received for history in histories)),
             ],
             [
-                column([*after, *(course.newer for course in courses)], kind),
+                column([*after, *(history.newer for history in histories)], kind),
                 column(y, kind),
-                column([value for course in courses for value in course.sent], kind),
+                column([value for history in histories for value in history.sent], kind),
             ],
         )
-        lags = [course.lag for course in courses for _ in range(course.size)]
+        lags = [history.lag for history in histories for _ in range(history.size)]
         return Step(function, self._start(), ca.Function("lags", [self.p], [column(lags, kind)]))
 
     def _delay_time(self, time: Any) -> Any:
@@ -106,16 +106,16 @@ class _Sample:
 
     def _record_held(self) -> None:
         problem = self.problem
-        for signal, course in zip(problem.signals.elements(), self.courses, strict=True):
-            if course.is_held:
-                course.record(ca.Function("signal", [problem.held], [signal])(self.held))
+        for signal, history in zip(problem.signals.elements(), self.histories, strict=True):
+            if history.is_held:
+                history.record(ca.Function("signal", [problem.held], [signal])(self.held))
 
-    def _at_start(self, course: Course) -> Any:
-        before, after = course.at(0, 0.0), course.at(len(self.courses), course.fraction)
-        return ca.if_else(course.fraction > 1e-9 * self.dt, before, after)
+    def _at_start(self, history: DelayHistory) -> Any:
+        before, after = history.at(0, 0.0), history.at(len(self.histories), history.fraction)
+        return ca.if_else(history.fraction > 1e-9 * self.dt, before, after)
 
     def _delayed(self, piece: int, time: Any) -> Any:
-        return column([course.at(piece, time) for course in self.courses], self.kind)
+        return column([history.at(piece, time) for history in self.histories], self.kind)
 
     def _read(self, piece: int, time: Any, x: Any, z: Any, side: float = -1.0) -> Any:
         t = self.t + time + side * INSIDE * self.dt
@@ -125,14 +125,14 @@ class _Sample:
         if not self.flowing:
             return z
         z, _, signals, _ = self._read(piece, time, x, z, side)
-        for at, course in enumerate(self.courses):
-            course.record(signals[at])
+        for at, history in enumerate(self.histories):
+            history.record(signals[at])
         return z
 
     def _integrate(self, z: Any) -> tuple[Any, Any, int]:
         x = self.x
         spans = self.pieces.spans()
-        if self.advance and not self.courses:
+        if self.advance and not self.histories:
             spans = [(0, *span) for span in timed_spans(self.problem, self.t, self.held, self.dt)]
         for piece, begin, length in spans:
             h = length / self.scheme.substeps
@@ -154,6 +154,6 @@ class _Sample:
         shown = (
             problem.read(0, x, z, d, ca.vertcat(u, p, computed))[1][self.late] if self.late else []
         )
-        fill = [d[at] for at, course in enumerate(self.courses) for _ in range(course.size)]
+        fill = [d[at] for at, history in enumerate(self.histories) for _ in range(history.size)]
         state = [x, z, computed, kind.zeros(self.clock.numel()), column(shown, kind), *fill]
         return ca.Function("start", [u, p], [column(state, kind), column(fill, kind)])

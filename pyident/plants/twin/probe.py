@@ -7,14 +7,14 @@ import numpy as np
 
 from pyident.engine.run import evaluate
 from pyident.engine.step import column
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.twin import Twin
 
 # How far the inputs move together, as a share of their size. A plant may survive only the later.
 AMPLITUDES = (0.5, 0.1, 0.01)
 
 
-def poles(problem: Problem, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+def poles(problem: TwinDynamics, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     """The eigenvalues of the plant at its start; none where they cannot be found."""
     x, z, computed, d = evaluate(problem.initial, u, p)
     balance = column([each for loop in problem.loops for each in loop.residuals])
@@ -28,7 +28,7 @@ def poles(problem: Problem, u: np.ndarray, p: np.ndarray) -> np.ndarray:
     return np.linalg.eigvals(matrix[:n, :n] - through_loops)
 
 
-def time_scale(problem: Problem, u: np.ndarray, p: np.ndarray) -> float | None:
+def time_scale(problem: TwinDynamics, u: np.ndarray, p: np.ndarray) -> float | None:
     """The slowest time constant or dead time. Integrators and singular starts do not count."""
     speeds = np.abs(poles(problem, u, p))
     speeds = speeds[(speeds > 1e-9 * speeds.max(initial=0)) & (speeds < 1e20)]
@@ -43,16 +43,16 @@ def rich_input(twin: Twin, inputs: Sequence[str], samples: int, amplitude: float
     for at, name in enumerate(inputs):
         levels = rng.uniform(-1, 1, 30)
         levels[6:14], levels[20:26] = (1, -1) if at % 2 == 0 else (-1, 1)
-        course = np.append(0.0, levels[np.arange(samples - 1) * len(levels) // (samples - 1)])
+        history = np.append(0.0, levels[np.arange(samples - 1) * len(levels) // (samples - 1)])
         start = twin.numbers[name]
         kind = twin.dae.equations.declared[name].type
         if kind == "Real":
             size = abs(start) or twin.attribute(name, "nominal") or 1.0
-            course = start + amplitude / len(inputs) * size * course
+            history = start + amplitude / len(inputs) * size * history
         else:
-            course = np.where(course > 0, 1 - start if kind == "Boolean" else start, start)
+            history = np.where(history > 0, 1 - start if kind == "Boolean" else start, start)
         low, high = twin.attribute(name, "min"), twin.attribute(name, "max")
         u[:, at] = np.clip(
-            course, -np.inf if low is None else low, np.inf if high is None else high
+            history, -np.inf if low is None else low, np.inf if high is None else high
         )
     return u

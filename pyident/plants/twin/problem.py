@@ -10,13 +10,13 @@ import numpy as np
 from pyident.engine.newton import root_finder
 from pyident.engine.step import column
 from pyident.modelica.dae import Dae
-from pyident.modelica.sorting import Loop
+from pyident.modelica.sorting import AlgebraicLoop
 
 _LARGE = 2000  # operations in the equations
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 
 
-class Problem:
+class TwinDynamics:
     """Functions of (t, x, z, d, held), where `held` is what stays fixed during a sample.
 
     x are the states, z the loops' unknowns, and d the delayed signals. `held` is u, then p, then
@@ -120,13 +120,15 @@ class Problem:
         solved = self._after_loops(loops, results, place=0)(first, 0, u, p)
         return ca.Function("initial", [u, p], solved)
 
-    def _loops(self, solution: Any, expressions: list[Any]) -> list[Loop]:
+    def _loops(self, solution: Any, expressions: list[Any]) -> list[AlgebraicLoop]:
         return [
-            Loop(loop.unknowns, [self.bind(loop.residuals)])
+            AlgebraicLoop(loop.unknowns, [self.bind(loop.residuals)])
             for loop in solution.needed_by(column(expressions))
         ]
 
-    def _after_loops(self, loops: list[Loop], function: ca.Function, place: int) -> ca.Function:
+    def _after_loops(
+        self, loops: list[AlgebraicLoop], function: ca.Function, place: int
+    ) -> ca.Function:
         """The function, with its argument at `place` now only a guess of the loops' unknowns."""
         if not loops:
             return function
@@ -147,7 +149,7 @@ class Problem:
         return ca.Function(function.name(), arguments, function.call(exact))
 
 
-def _unknowns(loops: list[Loop]) -> Any:
+def _unknowns(loops: list[AlgebraicLoop]) -> Any:
     return column([each for loop in loops for each in loop.unknowns])
 
 

@@ -5,14 +5,14 @@ from typing import Any
 import casadi as ca
 
 from pyident.engine.step import column
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 
 _MOST_CUTS = 3
 _NEVER = 1e300
 _MOMENT = 1e-9  # of a sample
 
 
-def timed_spans(problem: Problem, t: Any, held: Any, dt: float) -> list[tuple[Any, Any]]:
+def timed_spans(problem: TwinDynamics, t: Any, held: Any, dt: float) -> list[tuple[Any, Any]]:
     """The start and length of each piece of the sample that begins at time t."""
     waits = _waits(problem) if problem.uses_time else []
     if not waits:
@@ -29,7 +29,7 @@ def timed_spans(problem: Problem, t: Any, held: Any, dt: float) -> list[tuple[An
     return [(begin + moment * (length < moment), length) for begin, length in spans]
 
 
-def _waits(problem: Problem) -> list[Any]:
+def _waits(problem: TwinDynamics) -> list[Any]:
     """For each switch, the time until it acts, if its argument keeps its present slope."""
     balance = [each for loop in problem.dynamic_loops for each in loop.residuals]
     operations = problem.function("operations", [problem.rates, *balance]).instructions_sx()

@@ -10,7 +10,7 @@ from pyident.modelica.dae import Dae
 from pyident.modelica.equations import Equations
 from pyident.modelica.refusal import NoTwin
 from pyident.modelica.syntax import parse
-from pyident.plants.twin.problem import Problem
+from pyident.plants.twin.problem import TwinDynamics
 
 
 class Twin:
@@ -52,7 +52,7 @@ class Twin:
 
     def problem(
         self, inputs: Sequence[str], outputs: Sequence[str], free: Sequence[str] = ()
-    ) -> Problem:
+    ) -> TwinDynamics:
         """The equations between these signals, with the `free` parameters left as symbols."""
         for name in (*inputs, *free):
             if name not in self.inputs and name not in self.parameters:
@@ -71,5 +71,5 @@ def _dae(text: str, settings: tuple[tuple[str, Any], ...], origin: float) -> Dae
 
 
 @lru_cache(maxsize=16)
-def _problem(dae: Dae, inputs: Any, outputs: Any, free: Any, numbers: Any) -> Problem:
-    return Problem(dae, inputs, outputs, free, dict(numbers))
+def _problem(dae: Dae, inputs: Any, outputs: Any, free: Any, numbers: Any) -> TwinDynamics:
+    return TwinDynamics(dae, inputs, outputs, free, dict(numbers))

@@ -23,7 +23,7 @@ Settings = dict[str, Any]
 
 
 @dataclass
-class Workshop:
+class ComponentFactory:
     """Builds one experiment's components, and notes what the master must be told about them."""
 
     folder: Path

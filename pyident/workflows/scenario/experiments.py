@@ -11,12 +11,12 @@ from pyident._support.names import unknown
 from pyident.cosim.master import Cosimulation
 from pyident.cosim.record import LoopRecord
 from pyident.cosim.signals import full_name, parse_link
-from pyident.workflows.scenario.components import Workshop
+from pyident.workflows.scenario.components import ComponentFactory
 from pyident.workflows.scenario.reading import located
 from pyident.workflows.scenario.schema import Experiment, NoiseLevel
 
 
-class Rig:
+class PreparedExperiment:
     """Making one refuses whatever is wrong with the experiment, before anything runs."""
 
     def __init__(self, experiment: Experiment, folder: Path, repeat: int = 0) -> None:
@@ -25,18 +25,18 @@ class Rig:
         if not experiment.components:
             raise InputError("There is no component; add a table such as [components.plant].")
         self.experiment = experiment
-        self.workshop = Workshop(folder, experiment, repeat)
+        self.factory = ComponentFactory(folder, experiment, repeat)
         self.components = {}
         for name, table in experiment.components.items():
             with located(f"components.{name}"):
-                self.components[name] = self.workshop.build(name, table)
+                self.components[name] = self.factory.build(name, table)
         self.loop = Cosimulation(
             self.components,
             experiment.connect,
             experiment.duration,
             dt=experiment.dt,
-            periods=self.workshop.periods,
-            outputs=self.workshop.outputs,
+            periods=self.factory.periods,
+            outputs=self.factory.outputs,
             delayed=experiment.delayed,
         )
         ports = self.loop.outline()
@@ -65,7 +65,7 @@ class Rig:
         for name, level in wanted.noise.items():
             if name not in signals:
                 raise unknown("signal", name, signals, "the record to add noise to")
-            rng = np.random.default_rng(self.workshop.seed(f"record.{name}"))
+            rng = np.random.default_rng(self.factory.seed(f"record.{name}"))
             signals[name] += _noise_std(level, signals[name]) * rng.normal(size=len(ports))
         return LoopRecord(
             signals,

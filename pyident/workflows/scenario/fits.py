@@ -17,7 +17,7 @@ from pyident.estimate.fit import fit
 from pyident.estimate.result import FitResult
 from pyident.models.text import FAMILIES, parse_noise, parse_structure
 from pyident.plants.plant import Plant
-from pyident.workflows.scenario.experiments import Rig
+from pyident.workflows.scenario.experiments import PreparedExperiment
 from pyident.workflows.scenario.plugins import check_keys, leading_arguments
 from pyident.workflows.scenario.schema import Fit, flattened, is_reference
 
@@ -66,19 +66,27 @@ class FitJob:
     options: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, name: str, table: Fit, rigs: Mapping[str, Rig], earlier: list[str]) -> "FitJob":
-        if not table.data and len(rigs) > 1:
-            raise InputError(f"It needs data: one or more of {listed(rigs)}.")
-        job = cls(name, table, table.data or list(rigs), table.model, dict(table.model_extra or {}))
+    def of(
+        cls,
+        name: str,
+        table: Fit,
+        experiments: Mapping[str, PreparedExperiment],
+        earlier: list[str],
+    ) -> "FitJob":
+        if not table.data and len(experiments) > 1:
+            raise InputError(f"It needs data: one or more of {listed(experiments)}.")
+        job = cls(
+            name, table, table.data or list(experiments), table.model, dict(table.model_extra or {})
+        )
         estimator = job._estimator()
         supplied = [*leading_arguments(estimator, 2), "executor"]
         check_keys(job.options, estimator, supplied=supplied, others=Fit.known())
         for experiment in job.experiments:
-            if experiment not in rigs:
-                raise unknown("experiment", experiment, rigs)
-            job._chosen(rigs[experiment].outline)
+            if experiment not in experiments:
+                raise unknown("experiment", experiment, experiments)
+            job._chosen(experiments[experiment].outline)
         for experiment, rows in job._stretches():
-            if not range(samples := rigs[experiment].loop.samples)[rows]:
+            if not range(samples := experiments[experiment].loop.samples)[rows]:
                 raise InputError(f"Its rows hold none of the {samples} samples of {experiment}.")
         for other in job.earlier_fits:
             if other not in earlier:
@@ -86,7 +94,7 @@ class FitJob:
         if table.calibrate is not None:
             from pyident.estimate.physical.unknowns import checked_bounds
 
-            job.subject = _plant(table.calibrate, rigs[job.sources[0]])
+            job.subject = _plant(table.calibrate, experiments[job.sources[0]])
             for key in job.options.keys() & {"free", "ports", "noise"}:
                 job.options[key] = flattened(job.options[key])
             checked_bounds(job.subject, job.options.get("free", ()))
@@ -166,12 +174,12 @@ def _check_texts(model: Any, noise: Any) -> None:
             parse_structure(text)
 
 
-def _plant(name: str, rig: Rig) -> Plant:
+def _plant(name: str, prepared: PreparedExperiment) -> Plant:
     """A component's plant without the values that made the data, or any other plant."""
-    component = rig.components.get(name)
+    component = prepared.components.get(name)
     if isinstance(component, Plant):
         return Plant(component.archive, **component.settings)
-    return Plant(rig.workshop.plant_source(name))
+    return Plant(prepared.factory.plant_source(name))
 
 
 def _resolved(value: Any, done: Mapping[str, FitOutcome]) -> Any:

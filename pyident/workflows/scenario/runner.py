@@ -12,7 +12,7 @@ from pyident._support.names import unknown
 from pyident._support.progress import progress
 from pyident.cosim.members import described
 from pyident.data.dataset import Names, as_names
-from pyident.workflows.scenario.experiments import Rig, with_ports
+from pyident.workflows.scenario.experiments import PreparedExperiment, with_ports
 from pyident.workflows.scenario.finding import find_scenario
 from pyident.workflows.scenario.fits import FitJob
 from pyident.workflows.scenario.plugins import importable, imported
@@ -47,16 +47,16 @@ def run_scenario(
     home, folder = path.parent.resolve(), None if out is None else Path(out)
     with importable(home):
         with located(path):
-            rigs, jobs = _prepared(run.scenario, home, repeat)
+            ready, jobs = _prepared(run.scenario, home, repeat)
             with located("hook"):
                 hook = imported(run.scenario.hook, home) if run.scenario.hook else None
             if folder:
-                _refuse_overwriting(folder, rigs, jobs)
+                _refuse_overwriting(folder, ready, jobs)
         if only is not None:
-            rigs, jobs = _needed(as_names(only), rigs, jobs)
-        with progress(path.stem, len(rigs) + len(jobs)) as advance:
-            for name, rig in rigs.items():
-                _experiment(run, name, rig, folder)
+            ready, jobs = _needed(as_names(only), ready, jobs)
+        with progress(path.stem, len(ready) + len(jobs)) as advance:
+            for name, prepared in ready.items():
+                _experiment(run, name, prepared, folder)
                 advance(name)
             for job in jobs:
                 _fit(run, job, folder, executor)
@@ -68,42 +68,46 @@ def run_scenario(
     return run
 
 
-def _prepared(scenario: Scenario, home: Path, repeat: int) -> tuple[dict[str, Rig], list[FitJob]]:
-    rigs, jobs = {}, list[FitJob]()
+def _prepared(
+    scenario: Scenario, home: Path, repeat: int
+) -> tuple[dict[str, PreparedExperiment], list[FitJob]]:
+    ready, jobs = {}, list[FitJob]()
     for name, experiment in scenario.experiments.items():
         with located(f"experiments.{name}") if len(scenario.experiments) > 1 else nullcontext():
-            rigs[name] = Rig(experiment, home, repeat)
+            ready[name] = PreparedExperiment(experiment, home, repeat)
     for name, table in scenario.fits.items():
         with located(f"fits.{name}"):
-            jobs.append(FitJob.of(name, table, rigs, [job.name for job in jobs]))
+            jobs.append(FitJob.of(name, table, ready, [job.name for job in jobs]))
     for index, plot in enumerate(scenario.plots):
         with located(f"plots[{index}]"):
-            _check_plot(plot, rigs)
-    return rigs, jobs
+            _check_plot(plot, ready)
+    return ready, jobs
 
 
-def _check_plot(plot: Plot, rigs: Mapping[str, Rig]) -> None:
+def _check_plot(plot: Plot, ready: Mapping[str, PreparedExperiment]) -> None:
     for name in plot.experiments:
-        if name not in rigs:
-            raise unknown("experiment", name, rigs)
-    known = [signal for name in plot.experiments or rigs for signal in rigs[name].outline.signals]
+        if name not in ready:
+            raise unknown("experiment", name, ready)
+    known = [signal for name in plot.experiments or ready for signal in ready[name].outline.signals]
     for panel in plot.panels:
         for signal in panel:
             if signal not in known:
                 raise unknown("signal", signal, dict.fromkeys(known))
 
 
-def _refuse_overwriting(folder: Path, rigs: Mapping[str, Rig], jobs: list[FitJob]) -> None:
-    read = {file.resolve() for rig in rigs.values() for file in rig.workshop.files_read}
-    for name in [*(f"{each}.csv" for each in rigs), *(f"{job.name}.json" for job in jobs)]:
+def _refuse_overwriting(
+    folder: Path, ready: Mapping[str, PreparedExperiment], jobs: list[FitJob]
+) -> None:
+    read = {file.resolve() for prepared in ready.values() for file in prepared.factory.files_read}
+    for name in [*(f"{each}.csv" for each in ready), *(f"{job.name}.json" for job in jobs)]:
         if (folder / name).resolve() in read:
             raise InputError(f"It reads {folder / name}, and would overwrite it. Change --out.")
 
 
 def _needed(
-    only: Collection[str], rigs: Mapping[str, Rig], jobs: list[FitJob]
-) -> tuple[dict[str, Rig], list[FitJob]]:
-    known = [*rigs, *(job.name for job in jobs)]
+    only: Collection[str], ready: Mapping[str, PreparedExperiment], jobs: list[FitJob]
+) -> tuple[dict[str, PreparedExperiment], list[FitJob]]:
+    known = [*ready, *(job.name for job in jobs)]
     for name in set(only) - set(known):
         raise unknown("experiment or fit", name, known)
     experiments, fits = set(only), set(only)
@@ -111,21 +115,23 @@ def _needed(
         if job.name in fits:
             fits.update(job.earlier_fits)
             experiments.update(job.experiments)
-    kept = {name: rig for name, rig in rigs.items() if name in experiments}
+    kept = {name: prepared for name, prepared in ready.items() if name in experiments}
     return kept, [job for job in jobs if job.name in fits]
 
 
-def _experiment(run: ScenarioRun, name: str, rig: Rig, folder: Path | None) -> None:
+def _experiment(
+    run: ScenarioRun, name: str, prepared: PreparedExperiment, folder: Path | None
+) -> None:
     label = f"{run.title(name)}: " if len(run.scenario.experiments) > 1 else ""
     try:
-        ports = rig.loop.run()
+        ports = prepared.loop.run()
     except PyidentError as error:
         message = f"{label}{error}"
         if folder and (data := getattr(error, "data", None)) is not None:
             message += f"\nThe data so far is in {data.to_csv(folder / f'{name}.partial.csv')}."
         error.args = (message,)
         raise
-    run.records[name] = record = rig.record(ports)
+    run.records[name] = record = prepared.record(ports)
     run.signals[name] = with_ports(record, ports)
     run.warnings += [f"{label}{note}" for note in record.notes]
     if folder:

@@ -26,7 +26,7 @@ _SHORT_PARTS = {"hr": "hour", "min": "minute", "sec": "second"}
 
 
 @dataclass
-class Clock:
+class TimeColumn:
     """Each row's time; NaN where it has none. `origin` + `seconds` counts from 1970, if dated.
 
     `resolution` is the last digit of the stamps, in seconds.
@@ -38,7 +38,7 @@ class Clock:
     resolution: float = 0.0
     notes: list[str] = field(default_factory=list)
 
-    def take(self, rows: np.ndarray | slice) -> "Clock":
+    def take(self, rows: np.ndarray | slice) -> "TimeColumn":
         return replace(self, seconds=self.seconds[rows])
 
     def show(self, seconds: float) -> str:
@@ -163,7 +163,7 @@ def _has_clock(column: Column) -> bool:
     return any(clock and re.search(r"[1-9]", clock[0]) for clock in clocks)
 
 
-def read_clock(columns: list[Column], options: Options, where: str) -> Clock:
+def read_clock(columns: list[Column], options: Options, where: str) -> TimeColumn:
     """The time of every row, from the columns that `time_columns` found."""
     first, *more = columns
     where, resolution, wraps = f"column {first.name!r} of {where}", 0.0, False
@@ -196,7 +196,7 @@ def read_clock(columns: list[Column], options: Options, where: str) -> Clock:
         )
     stamps = _continuous(stamps, options.timezone, wraps or first.kind == "stamp")
     name = " + ".join(column.name for column in columns)
-    return Clock(
+    return TimeColumn(
         name, stamps.seconds, stamps.origin if stamps.dated else None, resolution, stamps.notes
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.options import flag
-from pyident.data.readers.timing.clock import Clock, is_newest_first
+from pyident.data.readers.timing.clock import TimeColumn, is_newest_first
 from pyident.data.samples import runs
 
 _SHORTEST_RUN = 5
@@ -22,7 +22,7 @@ class Order:
     notes: list[str] = field(default_factory=list)
 
 
-def in_order(clock: Clock, signals: list[np.ndarray], first_row: int, where: str) -> Order:
+def in_order(clock: TimeColumn, signals: list[np.ndarray], first_row: int, where: str) -> Order:
     """`signals` show whether rows with one stamp are copies, and `first_row` is for messages."""
     order = Order(np.arange(len(clock.seconds)), clock.seconds)
 

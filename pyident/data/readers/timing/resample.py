@@ -7,7 +7,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident.data.options import flag
 from pyident.data.readers import limits
-from pyident.data.readers.timing.clock import Clock
+from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.pace import EXACT, simplest, usual_step
 from pyident.data.samples import LONG_GAP, LONG_QUIET_GAP, spread_over
 
@@ -50,7 +50,7 @@ class Grid:
 def resampled(
     tracks: list[Track],
     logged: np.ndarray,
-    clock: Clock,
+    clock: TimeColumn,
     *,
     dt: float | None,
     max_gap: float | None,
@@ -164,7 +164,7 @@ def _cuts(
     return cuts
 
 
-def _refuse_huge(samples: float, rows: int, signals: int, dt: float, clock: Clock) -> None:
+def _refuse_huge(samples: float, rows: int, signals: int, dt: float, clock: TimeColumn) -> None:
     most = min(max(_SMALL_GRID, _MOST_SAMPLES_A_ROW * rows), limits.ROWS, limits.CELLS // signals)
     if samples > most:
         raise InputError(

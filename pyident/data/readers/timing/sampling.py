@@ -5,7 +5,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident.data.options import Options, flag
 from pyident.data.readers.table import Table
-from pyident.data.readers.timing.clock import Clock
+from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.order import in_order, spread_out
 from pyident.data.readers.timing.pace import EXACT, even_step
 from pyident.data.readers.timing.resample import Grid, Track, resampled
@@ -38,7 +38,7 @@ def no_sample_time(where: str) -> InputError:
 def sample_rows(
     tracks: list[Track],
     logged: list[np.ndarray],
-    clock: Clock,
+    clock: TimeColumn,
     options: Options,
     first_row: int,
     where: str,
@@ -79,7 +79,7 @@ def sample_rows(
 def _on_grid(
     tracks: list[Track],
     logged: list[np.ndarray],
-    clock: Clock,
+    clock: TimeColumn,
     options: Options,
     restarts: list[float],
     resolution: float,
@@ -139,7 +139,7 @@ def _shared_note(
     tracks: list[Track],
     shared: np.ndarray,
     values: list[np.ndarray],
-    clock: Clock,
+    clock: TimeColumn,
     seconds: np.ndarray,
 ) -> str:
     differing = [np.abs(np.diff(own)[shared]) > 0 for own in values]

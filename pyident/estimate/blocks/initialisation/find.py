@@ -9,11 +9,11 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.initialisation.guesses import Draft, Proposer
+from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
 from pyident.estimate.blocks.initialisation.noise import carried, with_noise
 from pyident.estimate.blocks.initialisation.warm_start import imitations, transplanted
 from pyident.estimate.core.multistart import tournament
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.knots import Spline
 from pyident.models.blocks.process import ProcessBlock
@@ -45,8 +45,11 @@ def given_start(objective: Objective, start: BlockModel | Mapping[str, float]) -
     network = objective.network
     if not isinstance(start, BlockModel):
         given = {network.names.index(resolve(name, network.names)): v for name, v in start.items()}
-        held = {**{network.names[i]: value for i, value in given.items()}, **objective.rules.fixed}
-        found = find_start(replace(objective, rules=replace(objective.rules, fixed=held)))
+        held = {
+            **{network.names[i]: value for i, value in given.items()},
+            **objective.options.fixed,
+        }
+        found = find_start(replace(objective, options=replace(objective.options, fixed=held)))
         return Point(found.p, noise=found.noise)
     if start.network.names == network.names and start.structure == network.structure:
         return Point(np.array(start.p))
@@ -98,41 +101,41 @@ def _by_way_of_splines(objective: Objective, executor: Executor | None) -> list[
         return []
     structure = own.structure.changed(lambda block: _STAND_IN if block in hard else block)
     layout = laid_out(structure, None, own.inputs, own.outputs, own.dt)
-    rules = Rules(initial=objective.rules.initial, loss=objective.rules.loss)
-    p = _free_run_optima(Objective(layout, objective.records, rules), executor)[0].p
+    options = Options(initial=objective.options.initial, loss=objective.options.loss)
+    p = _free_run_optima(Objective(layout, objective.records, options), executor)[0].p
     return [Point(each) for rank in range(3) for each in imitations(objective, layout, p, rank)]
 
 
 def _free_run_optima(objective: Objective, executor: Executor | None) -> list[Point]:
     network, y = objective.network, objective.records.y
-    proposer = Proposer(objective)
-    draft = proposer.blank(objective.admitted(network.defaults()))
+    guesser = Guesser(objective)
+    draft = guesser.blank(objective.admitted(network.defaults()))
     together = any(len(node.outputs) > 1 for node in network.nodes)
     points: list[Point] = []
     for output, wires in enumerate(network.sums):
         if draft.knows(wires):
             continue
-        drafts = list(islice(proposer.for_sum(draft, wires, y[:, output]), _MOST_STARTS))
+        drafts = list(islice(guesser.for_sum(draft, wires, y[:, output]), _MOST_STARTS))
         if together:
-            drafts = [_completed(proposer, each) for each in drafts]
+            drafts = [_completed(guesser, each) for each in drafts]
         drafts += _prompt(objective, drafts[:1], wires)
         focused = objective if together or y.shape[1] == 1 else replace(objective, focus=output)
         points = tournament(focused, _points(drafts or [draft]), executor)
-        while again := list(_reseeded(proposer, draft, points[0].p, output)):
+        while again := list(_reseeded(guesser, draft, points[0].p, output)):
             better = tournament(focused, _points(again), executor)
             if not better[0].cost < points[0].cost - _WORTHWHILE:
                 points = sorted([*points, better[0]], key=lambda point: point.cost)
                 break
             points = better
         draft = _known(
-            proposer, points[0].p, network.sums if together else network.sums[: output + 1]
+            guesser, points[0].p, network.sums if together else network.sums[: output + 1]
         )
     if y.shape[1] > 1 and not together:
         points = tournament(objective, [Point(points[0].p)])
     return points
 
 
-def _prompt(objective: Objective, drafts: Sequence[Draft], wires: tuple[int, ...]) -> list[Draft]:
+def _prompt(objective: Objective, drafts: Sequence[Guess], wires: tuple[int, ...]) -> list[Guess]:
     """The drafts with quick process models, where an integrator is one of several branches.
 
     After a few steps its ramps pass for another input's late response, and scans follow them.
@@ -152,9 +155,9 @@ def _prompt(objective: Objective, drafts: Sequence[Draft], wires: tuple[int, ...
     return found
 
 
-def _reseeded(proposer: Proposer, before: Draft, p: np.ndarray, output: int) -> Iterator[Draft]:
+def _reseeded(guesser: Guesser, before: Guess, p: np.ndarray, output: int) -> Iterator[Guess]:
     """Each branch of each sum guessed anew, now that the others are known well."""
-    network, y = proposer.objective.network, proposer.objective.records.y[:, output]
+    network, y = guesser.objective.network, guesser.objective.records.y[:, output]
     nodes = network.upstream(network.sums[output])
     sums = [
         wires
@@ -163,7 +166,7 @@ def _reseeded(proposer: Proposer, before: Draft, p: np.ndarray, output: int) -> 
     ]
     if not sums:
         return
-    draft = _known(proposer, p, network.sums)
+    draft = _known(guesser, p, network.sums)
     fitted = total(network.sums[output], draft.signals)
     for wires in sums:
         inner = total(wires, draft.signals)
@@ -171,26 +174,24 @@ def _reseeded(proposer: Proposer, before: Draft, p: np.ndarray, output: int) -> 
         for wire in wires:
             if slope and wire not in before.signals:
                 target = draft.signals[wire] + (y - fitted) / slope
-                opened = proposer.without(draft, wire, before)
-                yield from proposer.closest(opened, (wire,), target, 4)
+                opened = guesser.without(draft, wire, before)
+                yield from guesser.closest(opened, (wire,), target, 4)
 
 
-def _completed(proposer: Proposer, draft: Draft) -> Draft:
-    for wires, y in zip(
-        proposer.objective.network.sums, proposer.objective.records.y.T, strict=True
-    ):
-        draft = next(proposer.for_sum(draft, wires, y), draft)
+def _completed(guesser: Guesser, draft: Guess) -> Guess:
+    for wires, y in zip(guesser.objective.network.sums, guesser.objective.records.y.T, strict=True):
+        draft = next(guesser.for_sum(draft, wires, y), draft)
     return draft
 
 
-def _known(proposer: Proposer, p: np.ndarray, sums: Sequence[tuple[int, ...]]) -> Draft:
+def _known(guesser: Guesser, p: np.ndarray, sums: Sequence[tuple[int, ...]]) -> Guess:
     """A draft that takes all that leads to these sums as settled."""
-    network, u = proposer.objective.network, proposer.objective.records.u
+    network, u = guesser.objective.network, guesser.objective.records.u
     nodes = network.upstream(sum(sums, ()))
     wires = [*range(u.shape[1]), *(wire for node in nodes for wire in node.outputs)]
     signals = network.signals(p, u)
-    return Draft(p, {wire: signals[wire] for wire in wires})
+    return Guess(p, {wire: signals[wire] for wire in wires})
 
 
-def _points(drafts: Sequence[Draft]) -> list[Point]:
+def _points(drafts: Sequence[Guess]) -> list[Point]:
     return [Point(p) for p in {draft.p.tobytes(): draft.p for draft in drafts}.values()]

@@ -24,7 +24,7 @@ _COMPARED = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
+class Guess:
     """Values of p, and the signals on those wires whose blocks have been given theirs."""
 
     p: np.ndarray
@@ -38,15 +38,15 @@ class Draft:
 
 
 @dataclass(frozen=True, eq=False)
-class Proposer:
+class Guesser:
     """Makes drafts for one objective's network and records."""
 
     objective: Objective
 
-    def blank(self, p: np.ndarray) -> Draft:
-        return Draft(p, dict(enumerate(self.objective.records.u.T)))
+    def blank(self, p: np.ndarray) -> Guess:
+        return Guess(p, dict(enumerate(self.objective.records.u.T)))
 
-    def for_sum(self, draft: Draft, wires: Sum, target: np.ndarray) -> Iterator[Draft]:
+    def for_sum(self, draft: Guess, wires: Sum, target: np.ndarray) -> Iterator[Guess]:
         """Drafts in which these wires add up to about the target."""
         open_ = [wire for wire in wires if wire not in draft.signals]
         known = [wire for wire in wires if wire in draft.signals]
@@ -58,13 +58,13 @@ class Proposer:
         else:
             yield from self._for_branches(draft, tuple(open_), target)
 
-    def closest(self, draft: Draft, wires: Sum, target: np.ndarray, most: int) -> list[Draft]:
+    def closest(self, draft: Guess, wires: Sum, target: np.ndarray, most: int) -> list[Guess]:
         """Those of `for_sum` that come closest as they are."""
         drafts = islice(self.for_sum(draft, wires, target), _COMPARED)
         whole = (each for each in drafts if each.knows(wires))
         return sorted(whole, key=lambda each: each.error(wires, target))[:most]
 
-    def path_to(self, draft: Draft, wire: int) -> list[Node]:
+    def path_to(self, draft: Guess, wire: int) -> list[Node]:
         """The blocks without values that lead to a wire, back to where signals meet."""
         producers = self.objective.network.producers
         path = [producers[wire]]
@@ -74,14 +74,14 @@ class Proposer:
             path.insert(0, producers[given[0]])
         return path
 
-    def give(self, draft: Draft, node: Node, values: Values) -> Draft:
+    def give(self, draft: Guess, node: Node, values: Values) -> Guess:
         u, p = node.input(draft.signals), draft.p.copy()
         node.assign(p, {**node.block.constants(u), **values})
         p = self.objective.admitted(p)
         outputs = node.respond(p, u, self.objective.network.dt)
-        return Draft(p, {**draft.signals, **dict(zip(node.outputs, outputs, strict=True))})
+        return Guess(p, {**draft.signals, **dict(zip(node.outputs, outputs, strict=True))})
 
-    def guessed(self, draft: Draft, node: Node, target: np.ndarray, most: int) -> Iterator[Draft]:
+    def guessed(self, draft: Guess, node: Node, target: np.ndarray, most: int) -> Iterator[Guess]:
         u, dt = node.input(draft.signals), self.objective.network.dt
         if len(node.outputs) > 1:
             target = self.objective.records.y
@@ -89,7 +89,7 @@ class Proposer:
             for values in islice(node.block.guess(u, target, dt), min(most, node.block.tries)):
                 yield self.give(draft, node, values)
 
-    def _for_wire(self, draft: Draft, wire: int, target: np.ndarray) -> Iterator[Draft]:
+    def _for_wire(self, draft: Guess, wire: int, target: np.ndarray) -> Iterator[Guess]:
         path = self.path_to(draft, wire)
         missing = [wires for wires in path[0].inputs if not draft.knows(wires)]
         if not missing:
@@ -103,7 +103,7 @@ class Proposer:
         for each in upstream:
             yield from self._along(each, path, target, 2)
 
-    def _passing(self, draft: Draft, sums: Sequence[Sum], power: int) -> Draft:
+    def _passing(self, draft: Guess, sums: Sequence[Sum], power: int) -> Guess:
         """Each of these signals as near as it can be to a power of the input that it comes from."""
         for wires in sums:
             source = min(self.objective.network.sources(self.objective.network.producers[wires[0]]))
@@ -112,8 +112,8 @@ class Proposer:
         return draft
 
     def _along(
-        self, draft: Draft, path: Sequence[Node], target: np.ndarray, breadth: int
-    ) -> Iterator[Draft]:
+        self, draft: Guess, path: Sequence[Node], target: np.ndarray, breadth: int
+    ) -> Iterator[Guess]:
         if not path:
             yield draft
             return
@@ -126,7 +126,7 @@ class Proposer:
                 yield from self._along(each, rest, target, 1 if rank or place else breadth)
 
     def _aims(
-        self, draft: Draft, node: Node, rest: Sequence[Node], target: np.ndarray, breadth: int
+        self, draft: Guess, node: Node, rest: Sequence[Node], target: np.ndarray, breadth: int
     ) -> Iterator[tuple[np.ndarray, int]]:
         """Targets for one block, each with the number of its guesses to take."""
         u = node.input(draft.signals)
@@ -159,7 +159,7 @@ class Proposer:
             return []
         return front_signals(u, target, Transfer(nb, nf, nk), own[1], own[0])[:_SPLITS]
 
-    def _for_branches(self, draft: Draft, wires: Sum, target: np.ndarray) -> Iterator[Draft]:
+    def _for_branches(self, draft: Guess, wires: Sum, target: np.ndarray) -> Iterator[Guess]:
         """Branches on separate inputs begin with a joint regression; others take turns to lead."""
         network = self.objective.network
         sources = [network.sources(network.producers[wire]) for wire in wires]
@@ -178,8 +178,8 @@ class Proposer:
                 yield from self.closest(led, order[1:], left, 2)
 
     def _backfitted(
-        self, draft: Draft, wires: Sum, target: np.ndarray, parts: dict[int, np.ndarray]
-    ) -> Draft:
+        self, draft: Guess, wires: Sum, target: np.ndarray, parts: dict[int, np.ndarray]
+    ) -> Guess:
         """Each branch in turn takes what the others leave."""
         parts, fresh = dict(parts), draft
         for wire in chain(*[wires] * _SWEEPS):
@@ -188,7 +188,7 @@ class Proposer:
                 draft, parts[wire] = best, best.signals[wire]
         return draft
 
-    def without(self, draft: Draft, wire: int, kept: Draft) -> Draft:
+    def without(self, draft: Guess, wire: int, kept: Guess) -> Guess:
         """The draft with the branch that ends in this wire open again, as far as `kept` allows."""
         network = self.objective.network
         gone = {out for node in network.upstream((wire,)) for out in node.outputs} - set(

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from pyident.analysis.arma import Colour, guess_arma, whitened
+from pyident.analysis.arma import ArmaModel, guess_arma, whitened
 from pyident.estimate.blocks.estimable import Objective, Point
 from pyident.models.network import Network, total
 from pyident.models.noise import Shared
@@ -74,7 +74,7 @@ def _prefiltered(plain: Objective, p: np.ndarray, errors: np.ndarray) -> Iterato
     signals = network.signals(p, plain.records.u)
     changed = p.copy()
     for wires, v in zip(network.sums, errors.T, strict=True):
-        colour: Colour = guess_arma([v], 0, 4)
+        colour: ArmaModel = guess_arma([v], 0, 4)
         if v.var() < _STRONGLY_COLOURED * whitened(colour, v).var():
             continue
         for node in (network.producers[wire] for wire in wires):

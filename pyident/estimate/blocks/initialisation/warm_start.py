@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyident.estimate.blocks.estimable import Objective
-from pyident.estimate.blocks.initialisation.guesses import Draft, Proposer
+from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
 from pyident.estimate.core.records import Records
 from pyident.models.blocks.base import regress
 from pyident.models.network import Network, Node, total
@@ -54,14 +54,14 @@ def imitations(
     alike &= (len(network.inputs), len(network.sums)) == (len(known.inputs), len(known.sums))
     if not (alike and (same_ends or all(node.having("gain") for node in ends))):
         return
-    proposer, signals = Proposer(objective), known.signals(p, objective.records.u)
+    guesser, signals = Guesser(objective), known.signals(p, objective.records.u)
 
     def grown(place: Any) -> bool:
         ours, theirs = new[place], old[place]
         return type(ours.block) is type(theirs.block) and ours.roles.keys() > theirs.roles.keys()
 
     for keep in (False, True) if any(map(grown, filters[0])) else (False,):
-        draft = proposer.blank(objective.admitted(network.defaults()))
+        draft = guesser.blank(objective.admitted(network.defaults()))
         for place, node in new.items():
             if not draft.knows(sum(node.inputs, ())):
                 break
@@ -70,25 +70,25 @@ def imitations(
                 str(node.block) == str(before.block)
                 or (keep and place in filters[0] and grown(place))
             ):
-                draft = _copied(proposer, draft, node, before, p, signals)
+                draft = _copied(guesser, draft, node, before, p, signals)
                 continue
             target = signals[before.outputs[0]] if before else node.input(draft.signals)
             for wires, then in zip(network.sums, known.sums, strict=True):
                 if wires == node.outputs and node.block.static:
                     target = total(then, signals)
-            *_, draft = draft, *proposer.guessed(draft, node, target, rank + 1)
+            *_, draft = draft, *guesser.guessed(draft, node, target, rank + 1)
         else:
             yield draft.p
 
 
 def _copied(
-    proposer: Proposer,
-    draft: Draft,
+    guesser: Guesser,
+    draft: Guess,
     node: Node,
     old: Node,
     p: np.ndarray,
     signals: list[np.ndarray],
-) -> Draft:
+) -> Guess:
     values = {**dict.fromkeys(node.roles, 0.0), **old.values(p)}
     if node.block.linear:
         # Its operating point follows any shift of its input.
@@ -97,7 +97,7 @@ def _copied(
             node.block.constants(node.input(draft.signals)),
         )
         values.update({name: values[name] + now[name] - then[name] for name in now})
-    return proposer.give(draft, node, values)
+    return guesser.give(draft, node, values)
 
 
 def _places(network: Network) -> dict[Any, Node]:

@@ -12,13 +12,13 @@ from pyident.estimate.blocks.estimable import Objective, Point
 from pyident.estimate.blocks.initialisation.find import find_start, warm_start
 from pyident.estimate.blocks.initialisation.noise import carried
 from pyident.estimate.blocks.initialisation.warm_start import misfit, transplanted
-from pyident.estimate.blocks.normalisation import settled
+from pyident.estimate.blocks.normalisation import normalised
 from pyident.estimate.blocks.selection.candidate import Candidate
 from pyident.estimate.core.optimise import refine
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.excitation import poor_excitation, require_samples
 from pyident.estimate.diagnostics.parameters import instability
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 
 # A pole that does not settle within the record counts as this many parameters more.
 _PRICE_OF_NOT_SETTLING = 3
@@ -29,7 +29,7 @@ _SAMPLES_FOR_A_PARAMETER = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class FittedCandidate:
     """A fitted candidate. Its errors are RMS by output; `memory` is their correlation length."""
 
     candidate: Candidate
@@ -46,7 +46,9 @@ class Entry:
         return any(block.static for block in self.candidate.structure.blocks())
 
 
-def fitted(shared: tuple[Records, Rules], task: tuple[Candidate, Entry | None]) -> Entry | None:
+def fitted(
+    shared: tuple[Records, Options], task: tuple[Candidate, FittedCandidate | None]
+) -> FittedCandidate | None:
     """A candidate's entry, from its parent's where there is one; None if it is hopeless."""
     candidate, parent = task
     objective = candidate.objective(*shared)
@@ -63,7 +65,7 @@ def fitted(shared: tuple[Records, Rules], task: tuple[Candidate, Entry | None]) 
                 # A gain well below the price of one parameter changes no rank.
                 tolerance = 0.2 * (1 if candidate.noise else parent.memory)
                 start = replace(warm_start(objective, draft[1], known, p), noise=parent.point.noise)
-                point = refine(objective, settled(objective, start)[0], _MOST_STEPS, tolerance)
+                point = refine(objective, normalised(objective, start)[0], _MOST_STEPS, tolerance)
         if point is None or not np.isfinite(point.cost):
             require_samples(objective, _SAMPLES_FOR_A_PARAMETER)
             point = find_start(objective)
@@ -81,7 +83,7 @@ def free_run_errors(objective: Objective, point: Point) -> list[np.ndarray]:
         plain = network.with_noise(None)
         p = carried(network, point.p, plain)
         held = {each.name: p[i] for i, each in enumerate(plain.declared) if each.role != "constant"}
-        objective = Objective(plain, objective.records, replace(objective.rules, fixed=held))
+        objective = Objective(plain, objective.records, replace(objective.options, fixed=held))
         point = refine(objective, Point(p), 2, 1.0) if objective.states else Point(p)
     ny = len(network.outputs)
     residuals = replace(objective.residuals(point.p, np.ones(ny)), loss="squared")
@@ -92,10 +94,10 @@ def free_run_errors(objective: Objective, point: Point) -> list[np.ndarray]:
     ]
 
 
-def _entry(candidate: Candidate, objective: Objective, point: Point) -> Entry:
+def _entry(candidate: Candidate, objective: Objective, point: Point) -> FittedCandidate:
     network, errors = objective.network, free_run_errors(objective, point)
     by_output = list(zip(*(each.T for each in errors), strict=True))
-    free_run = np.array([_size(each, objective.rules) for each in by_output])
+    free_run = np.array([_size(each, objective.options) for each in by_output])
     if not np.isfinite(free_run).all():
         raise RunError("Its free run fails.")
     memory = float(np.exp(np.mean(np.log([correlation_length(each) for each in by_output]))))
@@ -108,12 +110,14 @@ def _entry(candidate: Candidate, objective: Objective, point: Point) -> Entry:
     price = count + delays + _PRICE_OF_NOT_SETTLING * unsettled
     one_step = point.noise if network.noise and point.noise is not None else free_run
     point = replace(point, factor=None)
-    return Entry(candidate, point, count, price, free_run, one_step, memory, not unsettled)
+    return FittedCandidate(
+        candidate, point, count, price, free_run, one_step, memory, not unsettled
+    )
 
 
-def _size(errors: Sequence[np.ndarray], rules: Rules) -> float:
+def _size(errors: Sequence[np.ndarray], options: Options) -> float:
     sizes = np.abs(np.concatenate(errors))
     sizes = sizes[~np.isnan(sizes)]
-    if rules.loss != "squared":
+    if options.loss != "squared":
         sizes = np.minimum(sizes, 2.5 * np.quantile(sizes, 0.8))
     return float(np.sqrt(np.mean(sizes**2)))

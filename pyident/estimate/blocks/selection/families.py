@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from itertools import product
 
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, standard
-from pyident.estimate.blocks.selection import neighbours as moves
+from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.candidate import Candidate
 from pyident.estimate.blocks.selection.delays import has_few_turns, is_step_test, likely_delays
-from pyident.estimate.blocks.selection.entry import Entry
+from pyident.estimate.blocks.selection.entry import FittedCandidate
 from pyident.estimate.blocks.selection.linear import ORDERS, best_filter, with_order
-from pyident.estimate.blocks.selection.ranking import Arena
+from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.diagnostics.excitation import levels
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute
@@ -34,15 +34,15 @@ class Plan:
     Under feedback `least_delay` is 1, since a path without delay can copy the controller.
     """
 
-    arena: Arena
+    ranking: Ranking
     noise: Noise | None
-    steps: Sequence[moves.Move]
+    steps: Sequence[neighbours.Move]
     least_delay: int = 0
 
-    def run(self, family: str) -> Entry | None:
+    def run(self, family: str) -> FittedCandidate | None:
         if family == "auto":
             return self._auto()
-        linear = best_filter(self.arena, self.noise, *self.steps)
+        linear = best_filter(self.ranking, self.noise, *self.steps)
         if family in LINEAR or linear is None:
             return linear
         if family == "wiener-hammerstein":
@@ -55,49 +55,53 @@ class Plan:
         entries = self._enter(linear, [_beside(f, curve, side) for f, curve in grid])
         return self._descended([*entries, *self._one_side(linear, side)])
 
-    def _auto(self) -> Entry | None:
-        arena = self.arena
-        inputs = arena.records.u.T
+    def _auto(self) -> FittedCandidate | None:
+        ranking = self.ranking
+        inputs = ranking.records.u.T
         stepped = all(map(is_step_test, inputs))
         simple = stepped or all(map(has_few_turns, inputs))
-        seeds = [*moves.PROCESSES, Integrator()] if simple else [Integrator()]
-        found = arena.enter(Candidate(Chain(each), self.noise) for each in seeds)
-        if not stepped and (best := best_filter(arena, self.noise, *self.steps)):
+        seeds = [*neighbours.PROCESSES, Integrator()] if simple else [Integrator()]
+        found = ranking.enter(Candidate(Chain(each), self.noise) for each in seeds)
+        if not stepped and (best := best_filter(ranking, self.noise, *self.steps)):
             found.append(best)
-        if (linear := arena.best(found)) is None:
+        if (linear := ranking.best(found)) is None:
             return None
         if not linear.settles or Integrator() in linear.candidate.structure.parts:
             self._enter(linear, [Chain(Transfer(1, 1, 0), Integrator())])
         # One step cannot tell a curve from dynamics.
         if stepped and any(levels(u, 2) < 3 for u in inputs):
-            return arena.best()
+            return ranking.best()
 
         sides = [self._one_side(linear, side) for side in (0, 1)]
         sandwiches = [] if stepped else self._enter(linear, self._sandwiches(linear, False))
         seen = [linear, *sides[0], *sides[1], *sandwiches]
-        if arena.best(seen) is linear:
+        if ranking.best(seen) is linear:
             # A sharp corner may show where a cubic does not.
-            for best in filter(None, map(arena.best, sides)):
-                seen += arena.enter(moves.curve_kinds(best.candidate), best)
-            if arena.best(seen) is linear:
-                return arena.best()
+            for best in filter(None, map(ranking.best, sides)):
+                seen += ranking.enter(neighbours.curve_kinds(best.candidate), best)
+            if ranking.best(seen) is linear:
+                return ranking.best()
         self._both_sides(linear, [[best] if (best := self._descended(s)) else [] for s in sides])
-        if sandwiches and arena.best([*sides[0], *sides[1], *sandwiches]) in sandwiches:
+        if sandwiches and ranking.best([*sides[0], *sides[1], *sandwiches]) in sandwiches:
             self._descended([*sandwiches, *self._enter(linear, self._sandwiches(linear, True))])
-        return arena.best()
+        return ranking.best()
 
-    def _enter(self, like: Entry, structures: Sequence[Chain] | Iterator[Chain]) -> list[Entry]:
-        return self.arena.enter(Candidate(each, like.candidate.noise) for each in structures)
+    def _enter(
+        self, like: FittedCandidate, structures: Sequence[Chain] | Iterator[Chain]
+    ) -> list[FittedCandidate]:
+        return self.ranking.enter(Candidate(each, like.candidate.noise) for each in structures)
 
-    def _descended(self, entries: Sequence[Entry]) -> Entry | None:
-        best = self.arena.best(entries)
-        return best and self.arena.descend(best, moves.curve_kinds, moves.curve_sizes, *self.steps)
+    def _descended(self, entries: Sequence[FittedCandidate]) -> FittedCandidate | None:
+        best = self.ranking.best(entries)
+        return best and self.ranking.descend(
+            best, neighbours.curve_kinds, neighbours.curve_sizes, *self.steps
+        )
 
-    def _filters(self, linear: Entry, side: int) -> list[Structure]:
+    def _filters(self, linear: FittedCandidate, side: int) -> list[Structure]:
         """The linear model's filter, and low orders at their best delays or a curved signal's."""
-        records, part = self.arena.records, linear.candidate.structure.parts[-1]
+        records, part = self.ranking.records, linear.candidate.structure.parts[-1]
         tried = [
-            each.candidate.structure.parts[0] for each in self.arena.ranked() if not each.curved
+            each.candidate.structure.parts[0] for each in self.ranking.ranked() if not each.curved
         ]
         found = [part]
         for order in ORDERS:
@@ -112,28 +116,30 @@ class Plan:
             found += [Transfer(n, n, nk) for nk in likely_delays(*pair)[:2] for n in ORDERS]
         return found
 
-    def _one_side(self, linear: Entry, side: int) -> list[Entry]:
+    def _one_side(self, linear: FittedCandidate, side: int) -> list[FittedCandidate]:
         """With a cubic before the filter (side 0) or behind it, or as much as the input allows."""
-        degree = min(levels(u, 3) for u in self.arena.records.u.T) - 1
+        degree = min(levels(u, 3) for u in self.ranking.records.u.T) - 1
         curve = _CUBIC if side else Polynomial(max(degree, 2))
         found = self._enter(linear, [_beside(f, curve, side) for f in self._filters(linear, side)])
-        if side and (best := self.arena.best(found)):
+        if side and (best := self.ranking.best(found)):
             found += self._enter(linear, [Chain(*best.candidate.structure.parts[:-1], Absolute())])
         return found
 
-    def _both_sides(self, linear: Entry, sides: Sequence[Sequence[Entry]]) -> Entry | None:
+    def _both_sides(
+        self, linear: FittedCandidate, sides: Sequence[Sequence[FittedCandidate]]
+    ) -> FittedCandidate | None:
         found = []
-        for side, best in enumerate(map(self.arena.best, sides)):
+        for side, best in enumerate(map(self.ranking.best, sides)):
             if best:
                 parts = best.candidate.structure.parts
                 wider = Chain(_CUBIC, *parts) if side else Chain(*parts, _CUBIC)
-                found += self.arena.enter([Candidate(wider, best.candidate.noise)], best)
+                found += self.ranking.enter([Candidate(wider, best.candidate.noise)], best)
                 found += self._enter(
                     linear, [Chain(_CUBIC, with_order(parts[1 - side], 2), _CUBIC)]
                 )
         return self._descended(found)
 
-    def _sandwiches(self, linear: Entry, widely: bool) -> Iterator[Chain]:
+    def _sandwiches(self, linear: FittedCandidate, widely: bool) -> Iterator[Chain]:
         """The linear model's poles shared between two filters; `widely`, also a few more."""
         part = linear.candidate.structure.parts[-1]
         if not isinstance(part, Transfer):

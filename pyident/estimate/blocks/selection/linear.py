@@ -7,11 +7,11 @@ import numpy as np
 
 from pyident.data.dataset import Dataset
 from pyident.estimate.blocks.initialisation.laguerre import shares
-from pyident.estimate.blocks.selection import neighbours as moves
+from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.candidate import Candidate
 from pyident.estimate.blocks.selection.delays import likely_delays
-from pyident.estimate.blocks.selection.entry import Entry
-from pyident.estimate.blocks.selection.ranking import Arena
+from pyident.estimate.blocks.selection.entry import FittedCandidate
+from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.core.records import Records
 from pyident.models.blocks.linear import Transfer
 from pyident.models.noise import Noise, Shared
@@ -20,18 +20,20 @@ from pyident.models.structure import Chain, Pairs, Structure
 ORDERS = (1, 2, 3)
 
 
-def best_filter(arena: Arena, noise: Noise | None, *steps: moves.Move) -> Entry | None:
+def best_filter(
+    ranking: Ranking, noise: Noise | None, *steps: neighbours.Move
+) -> FittedCandidate | None:
     """Transfer functions of the first few orders at each likely delay, and on from the best."""
-    u, y = arena.records.u, arena.records.y
+    u, y = ranking.records.u, ranking.records.y
     if u.shape[1] == y.shape[1] == 1:
         delays = likely_delays(u[:, 0], y[:, 0])
         seeds: list[Structure] = [Transfer(n, n, nk) for nk in delays for n in ORDERS]
     else:
-        found = _for_each_pair(arena, steps[:2], noise)
+        found = _for_each_pair(ranking, steps[:2], noise)
         seeds = [_gathered(found)] if not isinstance(noise, Shared) else []
         seeds += [_gathered([Transfer(n, n, each.nk) for each in found]) for n in (*ORDERS, 4)]
-    best = arena.best(arena.enter(Candidate(Chain(each), noise) for each in seeds))
-    return best and arena.descend(best, *steps)
+    best = ranking.best(ranking.enter(Candidate(Chain(each), noise) for each in seeds))
+    return best and ranking.descend(best, *steps)
 
 
 def with_order(part: Structure, order: int) -> Structure:
@@ -46,10 +48,10 @@ def _gathered(parts: list) -> Structure:
 
 
 def _for_each_pair(
-    arena: Arena, steps: Sequence[moves.Move], noise: Noise | None
+    ranking: Ranking, steps: Sequence[neighbours.Move], noise: Noise | None
 ) -> list[Transfer]:
     """Each input's filter by a search of its own, on what the other inputs leave of the output."""
-    records, found = arena.records, []
+    records, found = ranking.records, []
     noise = None if isinstance(noise, Shared) else noise
     inputs = list(records.u.T)
     for y in records.y.T:
@@ -58,7 +60,9 @@ def _for_each_pair(
             for i, u in enumerate(inputs):
                 target = y - sum(parts) + parts[i]
                 alone = Records([Dataset(u, target)], [False])
-                own = replace(arena, records=alone, entries={}, failures={}, predictive=bool(noise))
+                own = replace(
+                    ranking, records=alone, entries={}, failures={}, predictive=bool(noise)
+                )
                 delays = likely_delays(u, target)
                 seeds = [Transfer(n, n, nk) for nk in delays for n in ORDERS[: 3 - sweep]]
                 best = own.best(own.enter(Candidate(Chain(b), noise) for b in [*seeds, chosen[i]]))
@@ -66,7 +70,7 @@ def _for_each_pair(
                     continue
                 if sweep or len(inputs) == 1:
                     best = own.descend(best, *steps)
-                network = best.candidate.objective(alone, arena.rules).network
+                network = best.candidate.objective(alone, ranking.options).network
                 (block,) = best.candidate.structure.parts
                 assert isinstance(block, Transfer)
                 chosen[i], parts[i] = block, _centred(network.signals(best.point.p, alone.u)[-1])

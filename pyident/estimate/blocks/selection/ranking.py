@@ -8,10 +8,10 @@ import numpy as np
 
 from pyident._support.tasks import map_tasks
 from pyident.estimate.blocks.selection.candidate import Candidate
-from pyident.estimate.blocks.selection.entry import Entry, fitted
+from pyident.estimate.blocks.selection.entry import FittedCandidate, fitted
 from pyident.estimate.blocks.selection.neighbours import Move, further
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 
 # An error below this share of the output's spread is as good as none.
 _EXACT = 1e-5
@@ -32,25 +32,27 @@ PREDICTIVE = (
 
 
 @dataclass
-class Arena:
+class Ranking:
     """The candidates tried on one set of records. A `predictive` one also judges predictions."""
 
     records: Records
-    rules: Rules
+    options: Options
     predictive: bool = False
     executor: Executor | None = None
     advance: Callable[..., None] = lambda *_: None
-    entries: dict[Candidate, Entry] = field(default_factory=dict)
+    entries: dict[Candidate, FittedCandidate] = field(default_factory=dict)
     failures: dict[Candidate, str] = field(default_factory=dict)
 
-    def enter(self, candidates: Iterable[Candidate], parent: Entry | None = None) -> list[Entry]:
+    def enter(
+        self, candidates: Iterable[Candidate], parent: FittedCandidate | None = None
+    ) -> list[FittedCandidate]:
         """Fit those not tried before, from `parent` if possible; its hopeless kin are left out."""
         wanted = list(dict.fromkeys(candidates))
         new = [each for each in wanted if each not in self.entries and each not in self.failures]
         names = iter(new)
         outcomes = map_tasks(
             fitted,
-            (self.records, self.rules),
+            (self.records, self.options),
             [(each, parent) for each in new],
             executor=self.executor,
             advance=lambda: self.advance(str(next(names).structure)),
@@ -62,14 +64,16 @@ class Arena:
                 self.entries[candidate] = outcome.value
         return [self.entries[each] for each in wanted if each in self.entries]
 
-    def best(self, among: Iterable[Entry] | None = None) -> Entry | None:
+    def best(self, among: Iterable[FittedCandidate] | None = None) -> FittedCandidate | None:
         return next(iter(self.ranked(among)), None)
 
-    def ranked(self, among: Iterable[Entry] | None = None) -> list[Entry]:
+    def ranked(self, among: Iterable[FittedCandidate] | None = None) -> list[FittedCandidate]:
         entries = list(self.entries.values() if among is None else among)
         return [entries[i] for i in np.argsort(self.criteria(entries), kind="stable")]
 
-    def descend(self, entry: Entry, *moves: Move, within: Callable[[Entry], bool] = bool) -> Entry:
+    def descend(
+        self, entry: FittedCandidate, *moves: Move, within: Callable[[FittedCandidate], bool] = bool
+    ) -> FittedCandidate:
         """Make each move in turn to its best neighbour, until none of them finds a better one.
 
         Nonlinear candidates are costly, and nearly any parameter helps them a little. So there,
@@ -77,10 +81,10 @@ class Arena:
         """
         visited, idle, turn = {entry}, 0, 0
 
-        def real(new: Entry, old: Entry) -> bool:
+        def real(new: FittedCandidate, old: FittedCandidate) -> bool:
             return not new.curved or float(np.mean(1 - new.one_step / old.one_step)) > _REAL_GAIN
 
-        def improved(candidates: Iterable[Candidate]) -> Entry | None:
+        def improved(candidates: Iterable[Candidate]) -> FittedCandidate | None:
             found = [each for each in self.enter(candidates, entry) if within(each)]
             found = [
                 each for each in found if each.parameters <= entry.parameters or real(each, entry)
@@ -100,7 +104,7 @@ class Arena:
             turn += not again
         return entry
 
-    def criteria(self, entries: Sequence[Entry]) -> list[float]:
+    def criteria(self, entries: Sequence[FittedCandidate]) -> list[float]:
         """The figures that CRITERION and PREDICTIVE describe.
 
         White errors are noise, and Schwarz's price then finds the true structure. Strongly

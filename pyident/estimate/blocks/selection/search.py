@@ -11,14 +11,14 @@ from pyident.analysis.arma import best_arma
 from pyident.data.feedback import answers
 from pyident.estimate.blocks.estimable import Point
 from pyident.estimate.blocks.pem import concluded
-from pyident.estimate.blocks.selection import neighbours as moves
+from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.candidate import Candidate
-from pyident.estimate.blocks.selection.entry import Entry, free_run_errors
+from pyident.estimate.blocks.selection.entry import FittedCandidate, free_run_errors
 from pyident.estimate.blocks.selection.families import LINEAR, Plan, family_of
-from pyident.estimate.blocks.selection.ranking import CRITERION, PREDICTIVE, Arena
+from pyident.estimate.blocks.selection.ranking import CRITERION, PREDICTIVE, Ranking
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.models.blocks.static import Polynomial
 from pyident.models.noise import Arma, Noise, Shared
@@ -36,7 +36,7 @@ def search(
     family: str | list[Chain],
     noise: Noise | None,
     choose_noise: bool,
-    rules: Rules,
+    options: Options,
     executor: Executor | None,
 ) -> FitResult:
     """`family` is a name, or the structures to compare. `choose_noise`: none was given."""
@@ -48,91 +48,102 @@ def search(
     brief = records.excerpt(_EXCERPT)
     # Under feedback, a filter without delay, or without a noise model, finds the controller.
     feedback = any(answers(brief.u, i, y) for i in range(brief.u.shape[1]) for y in brief.y.T)
-    steps = moves.filters(least_delay=int(feedback))
+    steps = neighbours.filters(least_delay=int(feedback))
     if isinstance(family, str) and family in _OWN_NOISE:
         noise = _OWN_NOISE[family]
-        steps += [moves.noise_orders] * (family != "arx")
+        steps += [neighbours.noise_orders] * (family != "arx")
     elif family == "auto" and choose_noise and feedback:
-        noise, steps = Arma(1, 2), [*steps, moves.noise_orders]
+        noise, steps = Arma(1, 2), [*steps, neighbours.noise_orders]
 
     with progress("Searching, candidate") as advance:
-        arena = Arena(brief, rules, noise is not None, executor, advance)
+        ranking = Ranking(brief, options, noise is not None, executor, advance)
         if isinstance(family, str):
-            best = Plan(arena, noise, steps, int(feedback)).run(family)
+            best = Plan(ranking, noise, steps, int(feedback)).run(family)
         else:
-            best = arena.best(arena.enter(Candidate(each, noise) for each in family))
+            best = ranking.best(ranking.enter(Candidate(each, noise) for each in family))
         if best is None:
-            raise _all_failed(arena, family)
-        ranking = dict(
-            zip(arena.entries.values(), arena.criteria([*arena.entries.values()]), strict=True)
+            raise _all_failed(ranking, family)
+        criteria = dict(
+            zip(
+                ranking.entries.values(), ranking.criteria([*ranking.entries.values()]), strict=True
+            )
         )
         if family == "auto" and choose_noise and noise is None:
-            best, ranking = _with_noise_model(arena, best, ranking, steps)
+            best, criteria = _with_noise_model(ranking, best, criteria, steps)
 
-    objective = best.candidate.objective(records, rules)
+    objective = best.candidate.objective(records, options)
     start = best.point if brief is records else Point(best.point.p, noise=best.point.noise)
     warnings = []
-    simpler = min(ranking, key=ranking.__getitem__)
+    simpler = min(criteria, key=criteria.__getitem__)
     if best.curved and not simpler.curved and family != "auto":
         warnings.append(
             f'"{simpler.candidate.structure}", which is no {family} model, ranks above this one. '
             "The data gives no reason for the extra block."
         )
-    table = _table(arena, best, ranking)
+    table = _table(ranking, best, criteria)
     return concluded(objective, start, warnings, search=table)
 
 
 def _with_noise_model(
-    arena: Arena, best: Entry, ranking: dict[Entry, float], steps: list[moves.Move]
-) -> tuple[Entry, dict[Entry, float]]:
+    ranking: Ranking,
+    best: FittedCandidate,
+    criteria: dict[FittedCandidate, float],
+    steps: list[neighbours.Move],
+) -> tuple[FittedCandidate, dict[FittedCandidate, float]]:
     """Where the errors are coloured noise and no flaw of the model, a noise model sharpens it."""
-    errors = free_run_errors(best.candidate.objective(arena.records, arena.rules), best.point)
+    errors = free_run_errors(best.candidate.objective(ranking.records, ranking.options), best.point)
     colours = [best_arma([each[:, i] for each in errors]) for i in range(len(best.free_run))]
     nc, nd = (max(len(getattr(each, side)) - 1 for each in colours) for side in "cd")
-    if not nc + nd or np.all(best.free_run < 1e-4 * arena.records.spread):
-        return best, ranking
-    second = replace(arena, predictive=True, entries={})
+    if not nc + nd or np.all(best.free_run < 1e-4 * ranking.records.spread):
+        return best, criteria
+    second = replace(ranking, predictive=True, entries={})
 
-    allowed = 1 + np.clip(1.5 * best.price * best.memory / len(arena.records), *_HARMLESS)
+    allowed = 1 + np.clip(1.5 * best.price * best.memory / len(ranking.records), *_HARMLESS)
 
-    def harmless(entry: Entry) -> bool:
+    def harmless(entry: FittedCandidate) -> bool:
         return bool(np.all(entry.free_run < allowed * best.free_run))
 
     for joint in second.enter([replace(best.candidate, noise=Arma(nc, nd))], best):
         if not harmless(joint):
-            return best, {**ranking, joint: max(arena.criteria([joint])[0], ranking[best])}
-        second.descend(joint, moves.fewer_curves, *steps, moves.noise_orders, within=harmless)
+            return best, {**criteria, joint: max(ranking.criteria([joint])[0], criteria[best])}
+        second.descend(
+            joint, neighbours.fewer_curves, *steps, neighbours.noise_orders, within=harmless
+        )
         kept = [each for each in second.ranked() if harmless(each)]
         # The two scales meet where the same blocks have both, with the noise model just ahead.
-        shift = ranking[best] - second.criteria([joint])[0] - 1e-6
+        shift = criteria[best] - second.criteria([joint])[0] - 1e-6
         shifted = {e: c + shift for e, c in zip(kept, second.criteria(kept), strict=True)}
-        return kept[0], {**shifted, **ranking}
-    return best, ranking
+        return kept[0], {**shifted, **criteria}
+    return best, criteria
 
 
-def _all_failed(arena: Arena, family: str | list[Chain]) -> InputError:
-    wanted = [c for c in arena.failures if family_of(c.structure) == family] or list(arena.failures)
+def _all_failed(ranking: Ranking, family: str | list[Chain]) -> InputError:
+    wanted = [c for c in ranking.failures if family_of(c.structure) == family] or list(
+        ranking.failures
+    )
     return InputError(
         f"All {len(wanted)} candidates of the search failed. "
-        f'The first, "{wanted[0].structure}": {arena.failures[wanted[0]]}'
+        f'The first, "{wanted[0].structure}": {ranking.failures[wanted[0]]}'
     )
 
 
-def _table(arena: Arena, best: Entry, ranking: dict[Entry, float]) -> SearchTable:
-    least, spread = min(ranking.values()), arena.records.spread
+def _table(
+    ranking: Ranking, best: FittedCandidate, criteria: dict[FittedCandidate, float]
+) -> SearchTable:
+    least, spread = min(criteria.values()), ranking.records.spread
     trials = [
         replace(
             _trial(entry.candidate),
             parameters=entry.parameters,
-            criterion=float(ranking[entry] - least),
+            criterion=float(criteria[entry] - least),
             rmse=float(entry.free_run[0]),
             fit=float(np.mean(100 * (1 - entry.free_run / spread))),
         )
-        for entry in sorted(ranking, key=lambda each: (ranking[each], each is not best))
+        for entry in sorted(criteria, key=lambda each: (criteria[each], each is not best))
     ]
-    trials += [replace(_trial(each), error=error) for each, error in arena.failures.items()]
-    predicts = any(each.candidate.noise for each in ranking)
-    return SearchTable(tuple(trials), CRITERION + PREDICTIVE * predicts, len(arena.records))
+    trials += [replace(_trial(each), error=error) for each, error in ranking.failures.items()]
+    predicts = any(each.candidate.noise for each in criteria)
+    return SearchTable(tuple(trials), CRITERION + PREDICTIVE * predicts, len(ranking.records))
 
 
 def _trial(candidate: Candidate) -> Trial:

@@ -27,7 +27,7 @@ from pyident.estimate.methods.shared_denominator.rank import RankTest, regressor
 from pyident.estimate.methods.shared_denominator.recursive import COVARIANCE
 from pyident.estimate.methods.shared_denominator.regression import Regression
 from pyident.estimate.methods.shared_denominator.separation import Separated, separate
-from pyident.estimate.options import Rules
+from pyident.estimate.options import Options
 from pyident.estimate.request import Request
 from pyident.estimate.result import FitResult
 from pyident.estimate.suitability import require_no_options
@@ -54,12 +54,12 @@ def alvb(request: Request) -> FitResult:
 def rank_test(data: Dataset | Sequence[Dataset], structure: Any) -> RankTest:
     """Whether these data can determine a structure such as "poly(3), tf(2,2,1)", or feedback or a
     poor input hides some of it. All outputs share the denominator."""
-    request = Request(as_records(data), parse_structure(structure), None, Rules())
+    request = Request(as_records(data), parse_structure(structure), None, Options())
     return regressor_rank(Hammerstein.of(request.objective(), "The rank test").regression)
 
 
 def _bayes(request: Request, method: str, limited: bool) -> FitResult:
-    most = request.rules.max_iterations
+    most = request.options.max_iterations
     return _fit(request, method, partial(variational_bayes, limited=limited, most=most), PRIOR)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.normalisation import settled
+from pyident.estimate.blocks.normalisation import normalised
 from pyident.estimate.methods.shared_denominator.layout import Layout
 from pyident.estimate.methods.shared_denominator.regression import Regression
 from pyident.estimate.methods.shared_denominator.separation import Separated, factors
@@ -80,7 +80,7 @@ class Hammerstein:
         """p in the stated normalisation, and a square root of its covariance."""
         objective, network = self.objective, self.objective.network
         curves = [factors(products)[1] for products in self._products(found.theta)]
-        p = settled(objective, Point(self._p(found.theta, curves)), place=False)[0].p
+        p = normalised(objective, Point(self._p(found.theta, curves)), place=False)[0].p
         # To first order the normalisation is a plane, on which every nearby θ is put too.
         signals = network.signals(p, objective.records.sample)
         normal = sum(

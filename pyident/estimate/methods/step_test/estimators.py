@@ -42,10 +42,10 @@ class _Trial:
         data, objective = request.records.first, request.objective()
         u, y = np.r_[step.u_before, data.u], np.r_[np.nan, data.y]
         padded = Dataset(u, y, data.dt, inputs=data.inputs, outputs=data.outputs, units=data.units)
-        rules = request.rules
+        options = request.options
         if step.from_zero:
-            rules = replace(rules, fixed={"offset": 0.0, **rules.fixed})
-        return cls(step, replace(objective, records=Records([padded], [False]), rules=rules))
+            options = replace(options, fixed={"offset": 0.0, **options.fixed})
+        return cls(step, replace(objective, records=Records([padded], [False]), options=options))
 
     def point(self, process: Process) -> Point:
         network, step = self.objective.network, self.step

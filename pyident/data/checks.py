@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.data import faults
 from pyident.data.dataset import Dataset
 from pyident.data.feedback import answers, only_regulates
@@ -26,7 +27,7 @@ def diagnose(
     feedback: bool = True,
     alone: bool = True,
     on_spikes: str | None = None,
-) -> list[str]:
+) -> list[Finding]:
     """The recording's notes, then one warning for each fault found in it.
 
     With `at_rest`, it is also a fault that the plant is on the move before any input is.
@@ -49,10 +50,12 @@ def diagnose(
     return found
 
 
-def constant_input(name: str, value: float) -> str:
-    return (
+def constant_input(name: str, value: float) -> Finding:
+    return Finding(
+        "constant-input",
         f"The input {name} is constant, at {value:g}, so the data cannot reveal its effect. If "
-        f"its step came before the first row, give the earlier value as {flag('before', 'VALUE')}."
+        f"its step came before the first row, give the earlier value as {flag('before', 'VALUE')}.",
+        name,
     )
 
 
@@ -60,16 +63,22 @@ def _at(data: Dataset, sample: int) -> str:
     return f"{data.start + sample * data.dt:.8g} s"
 
 
-def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[str]:
+def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[Finding]:
     y = data[name]
     low, high = finite_range(y)
     if low == high:
-        yield f"The output {name} is constant, at {low:g}: it is frozen, or nothing moved it."
+        yield Finding(
+            "constant-output",
+            f"The output {name} is constant, at {low:g}: it is frozen, or nothing moved it.",
+            name,
+        )
         return
     if len(rows := faults.spikes(y, data.u_matrix)):
-        yield (
+        yield Finding(
+            "spikes",
             f"{name} has spikes at {len(rows)} sample{'s' * (len(rows) > 1)}, the first at "
-            f"{_at(data, rows[0])}. {on_spikes}"
+            f"{_at(data, rows[0])}. {on_spikes}",
+            name,
         )
     yield from _too_few_readings(data, name)
     stretches = faults.frozen(y)
@@ -79,13 +88,15 @@ def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[str]:
             first, last = max(own, key=lambda stretch: stretch[1] - stretch[0])
             more = f", and in {len(own) - 1} more stretch{'es' * (len(own) > 2)}" if own[1:] else ""
             cause = "is frozen or saturated at the end of its range," if at_limit else "is frozen"
-            yield (
+            yield Finding(
+                "frozen-output",
                 f"{name} {cause} at {y[first]:g} from {_at(data, first)} to {_at(data, last - 1)}"
-                f"{more}. If the sensor was at fault, fit other rows, or blank those."
+                f"{more}. If the sensor was at fault, fit other rows, or blank those.",
+                name,
             )
 
 
-def _too_few_readings(data: Dataset, name: str) -> Iterator[str]:
+def _too_few_readings(data: Dataset, name: str) -> Iterator[Finding]:
     y = data[name]
     # Both faults repeat most samples. Counting them first spares a long record several copies.
     if np.count_nonzero((y[1:] > y[:-1]) | (y[1:] < y[:-1])) > len(y) / 2:
@@ -95,17 +106,21 @@ def _too_few_readings(data: Dataset, name: str) -> Iterator[str]:
         return
     if interval:
         seconds = interval * data.dt
-        yield (
+        yield Finding(
+            "slow-sensor",
             f"{name} has a new value only every {seconds:.3g} s, and repeats it in between. A fit "
             f"takes that for up to {(seconds - data.dt) / 2:.3g} s more dead time. That is right "
-            "if the controller sees the same; if only the log is slow, blank the repeats."
+            "if the controller sees the same; if only the log is slow, blank the repeats.",
+            name,
         )
     elif step:
-        yield (
+        yield Finding(
+            "coarse-sensor",
             f"{name} is coarse: it moves in steps of {step:.3g} or more, over a range of "
             f"{np.nanmax(y) - np.nanmin(y):.3g}, as after rounding or a historian's deadband. The "
             "gain, the lags and the dead time may be off by far more than their standard "
-            "deviations. Log it more finely, or make larger moves."
+            "deviations. Log it more finely, or make larger moves.",
+            name,
         )
 
 
@@ -116,7 +131,7 @@ def _leaps_with_an_input(y: np.ndarray, inputs: np.ndarray) -> bool:
     return bool(np.any((0.7 * steps - 1 <= moves) & (moves <= steps + 1)))
 
 
-def _input_faults(data: Dataset, name: str, alone: bool) -> Iterator[str]:
+def _input_faults(data: Dataset, name: str, alone: bool) -> Iterator[Finding]:
     u = data[name]
     low, high = finite_range(u)
     if low == high:
@@ -125,15 +140,19 @@ def _input_faults(data: Dataset, name: str, alone: bool) -> Iterator[str]:
         return
     if reached := faults.limits_reached(u):
         shares = " and ".join(f"{limit:g} for {share:.0%}" for limit, share in reached.items())
-        yield (
+        yield Finding(
+            "saturated-input",
             f"{name} is saturated: it sits at {shares} of the time. There it does not excite "
-            "the plant, and a controller has lost hold of it."
+            "the plant, and a controller has lost hold of it.",
+            name,
         )
     if alone and (period := _single_period(u)):
-        yield (
+        yield Finding(
+            "single-frequency",
             f"{name} is a single sinusoid, with a period of about {period * data.dt:.3g} s. That "
             "reveals the gain and phase at one frequency, which fixes two parameters; the others "
-            "rest on the start-up transient alone. Steps or a PRBS excite more."
+            "rest on the start-up transient alone. Steps or a PRBS excite more.",
+            name,
         )
 
 
@@ -167,7 +186,7 @@ def _is_sine(part: np.ndarray, cycles: float) -> bool:
     return bool(left.var() < 0.01 * part.var())
 
 
-def _together(data: Dataset) -> Iterator[str]:
+def _together(data: Dataset) -> Iterator[Finding]:
     if not 1 < len(data.inputs) <= _MOST_PAIRS:
         return
     some = data.u_matrix[:: len(data) // 20_000 + 1]
@@ -178,16 +197,18 @@ def _together(data: Dataset) -> Iterator[str]:
     likeness = np.corrcoef(some.T)
     for first, second in combinations(np.flatnonzero(moving), 2):
         if abs(likeness[first, second]) > 0.995:
-            yield (
+            yield Finding(
+                "correlated-inputs",
                 f"{data.inputs[first]} and {data.inputs[second]} move together, so the data "
-                "cannot tell their effects apart. Move them independently, or use only one."
+                "cannot tell their effects apart. Move them independently, or use only one.",
+                data.inputs[first],
             )
 
 
 @np.errstate(all="ignore")
 def feedback_faults(
     parts: Sequence[Dataset], *, noise_modelled: bool = False
-) -> tuple[list[str], bool]:
+) -> tuple[list[Finding], bool]:
     """A warning for each loop in the recordings, and whether the set point never moved."""
     loops = [loop for part in parts for loop in _loops(part)]
     # One recording with a moving set point, or in manual, makes up for the others.
@@ -199,8 +220,13 @@ def feedback_faults(
         "noise model and a moving set point, or a test in manual."
     )
     warnings = [
-        f"There seems to be feedback in the data: {name} answers {', '.join(answered)}, "
-        f"as in a closed loop. {_UNMOVED if regulates and unmoved else advice}"
+        Finding(
+            "feedback",
+            f"There seems to be feedback in the data: {name} answers {', '.join(answered)}, "
+            f"as in a closed loop. {_UNMOVED if regulates and unmoved else advice}",
+            name,
+            "serious" if regulates and unmoved else "warning",
+        )
         for name, answered, regulates in loops
     ]
     return warnings, unmoved
@@ -213,7 +239,7 @@ def _loops(data: Dataset) -> Iterator[tuple[str, list[str], bool]]:
             yield name, answered, any(only_regulates(data[name], data[y]) for y in answered)
 
 
-def _unrest(data: Dataset) -> Iterator[str]:
+def _unrest(data: Dataset) -> Iterator[Finding]:
     moved = (data.u_matrix != data.u_matrix[0]).any(axis=1)
     first_move = int(moved.argmax())
     for name in data.outputs if first_move >= 10 else ():
@@ -225,8 +251,10 @@ def _unrest(data: Dataset) -> Iterator[str]:
             3 * np.sqrt(len(y)) * np.diff(y[:: len(y) // 30 + 1]).std() / np.sqrt(len(y) // 30 + 1)
         )
         if abs(y[-1] - y[0]) > max(wander, 0.15 * (high - low)):
-            yield (
+            yield Finding(
+                "not-at-rest",
                 f"{name} moves by {y[-1] - y[0]:.3g} before any input does, so the plant was not "
                 "at rest. If a step came before the first row, give the earlier value as "
-                f"{flag('before', 'COL=VALUE')}; otherwise let the fit estimate the initial state."
+                f"{flag('before', 'COL=VALUE')}; otherwise let the fit estimate the initial state.",
+                name,
             )

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
+from pyident._support.findings import as_finding
 from pyident._support.names import unknown
 
 Names = str | Sequence[str]
@@ -53,7 +54,7 @@ class Dataset:
         self.units = {name: unit for name, unit in (units or {}).items() if name in names and unit}
         self.start = float(start)
         self.breaks = tuple(sorted({int(row) for row in breaks if 0 < row < len(self)}))
-        self.notes = tuple(notes)
+        self.notes: tuple[Any, ...] = tuple(as_finding(note, "note") for note in notes)
 
     @property
     def u(self) -> np.ndarray:

@@ -8,9 +8,10 @@ from itertools import pairwise
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset
-from pyident.data.samples import bridged, missing_label, missing_note, runs, unmasked
+from pyident.data.samples import bridged, missing_note, runs, unmasked
 
 _SHORTEST_PIECE = 10
 
@@ -43,7 +44,7 @@ def cleaned(data: Dataset) -> Dataset:
         if bad.any():
             if bad.all():
                 raise InputError(f"{name} has no good sample: all {len(data)} are bad or missing.")
-            if codes or not any(note.startswith(missing_label(name)) for note in notes):
+            if codes or ("missing-samples", name) not in {(n.code, n.subject) for n in notes}:
                 causes = codes + Counter(NaN=int(bad.sum()) - codes.total())
                 at = f"sample {bad.argmax()}"
                 notes.append(missing_note(name, causes, len(data), is_input, at))
@@ -88,7 +89,10 @@ def _like(first: Dataset, data: Dataset, number: int) -> Dataset:
             f"Recording {number} has the signals {_ports(data)}, but the first has "
             f"{_ports(first)}; choose the same ones in each."
         )
-    note = f"Recording {number} has {_ports(data)}, which are taken as {_ports(first)}."
+    note = Finding(
+        "signals-renamed",
+        f"Recording {number} has {_ports(data)}, which are taken as {_ports(first)}.",
+    )
     return data.replace(inputs=first.inputs, outputs=first.outputs, notes=(*data.notes, note))
 
 
@@ -117,8 +121,12 @@ def _pieces(data: Dataset) -> list[Dataset]:
     notes = list(data.notes)
     if lost := len(data) - sum(last - first for first, last in kept):
         notes.append(
-            f"{lost} samples are left out: those in a long gap of an input, or too few between "
-            f"two gaps. {len(kept)} unbroken stretch{'es remain' if kept[1:] else ' remains'}."
+            Finding(
+                "record-split",
+                f"{lost} samples are left out: those in a long gap of an input, or too few between "
+                f"two gaps. {len(kept)} unbroken stretch{'es remain' if kept[1:] else ' remains'}.",
+                severity="note",
+            )
         )
     whole = data.replace(notes=notes, breaks=()) if lost else data
     return [whole[first:last] for first, last in kept]

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pyident._support.findings import Finding
+
 # Gaps longer than these many samples split a recording. Where an input is the same on both sides
 # of a gap it most likely stayed, and a split would lose the state of the plant for nothing.
 LONG_GAP, LONG_QUIET_GAP = 10, 50
@@ -117,16 +119,15 @@ def bridged(values: np.ndarray, longest: float | None = None) -> np.ndarray:
     return filled
 
 
-def missing_note(name: str, causes: Counter[str], total: int, is_input: bool, at: str) -> str:
+def missing_note(name: str, causes: Counter[str], total: int, is_input: bool, at: str) -> Finding:
     """The one form in which bad samples are reported. `at` is the place of the first."""
     listed = ", ".join(f"{count} × {cause}" for cause, count in causes.most_common(4))
     listed += " and others" if len(causes) > 4 else ""
     treatment = "The input is held over short gaps" if is_input else "They are masked, not fitted"
-    return (
-        f"{missing_label(name)} {causes.total()} of {total} ({listed}), the first at {at}. "
-        f"{treatment}."
+    return Finding(
+        "missing-samples",
+        f"{name} has bad or missing samples: {causes.total()} of {total} ({listed}), the first at "
+        f"{at}. {treatment}.",
+        name,
+        "note",
     )
-
-
-def missing_label(name: str) -> str:
-    return f"{name} has bad or missing samples:"

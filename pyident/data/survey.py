@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.checks import diagnose
 from pyident.data.dataset import Dataset
@@ -35,7 +36,7 @@ class Survey:
     details: dict[str, Any]
     columns: list[dict[str, Any]] = field(default_factory=list)
     stretches: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     def facts(self) -> dict[str, Any]:
         """How the file was read, as people would label it."""
@@ -53,7 +54,9 @@ def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> Su
     where, warnings = log.table.where, []
     timed = bool(log.clock or options.dt or stated_step(log.table))
     if not timed:
-        warnings.append(f"{no_sample_time(where)} Until then, times here count rows.")
+        warnings.append(
+            Finding("no-sample-time", f"{no_sample_time(where)} Until then, times here count rows.")
+        )
         log = replace(log, options=replace(options, dt=1.0))
     guessed = not (inputs or outputs or log.roles)
     if guessed:
@@ -73,24 +76,36 @@ def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> Su
     return found
 
 
-def _guessed(log: Log, warnings: list[str]) -> tuple[list[str], list[str]]:
+def _guessed(log: Log, warnings: list[Finding]) -> tuple[list[str], list[str]]:
     rows, good = row_range(log.options.rows, len(log), log.table.where), {}
     for column in log.signals[:_MOST_EXAMINED]:
         values = unmasked(log.cells(column, rows)[0], sensor=True)[0]
         if np.isnan(values).all():
-            warnings.append(f"{column.name} has no good sample.")
+            warnings.append(
+                Finding("signal-left-out", f"{column.name} has no good sample.", column.name)
+            )
         else:
             good[column.name] = values
     if not good:
         raise InputError(f"{log.table.where} has no column of numbers to use as a signal.")
     if len(log.signals) > _MOST_EXAMINED:
-        warnings.append(f"Only the first {_MOST_EXAMINED} signals are examined; -u and -y choose.")
+        warnings.append(
+            Finding(
+                "signal-left-out",
+                f"Only the first {_MOST_EXAMINED} signals are examined; -u and -y choose.",
+            )
+        )
     inputs, outputs, idle = guess_roles(good)
     if outputs and idle and not inputs:
         warnings.append(
-            f"No column looks like an input that moves, and {listed(idle)} "
-            f"{'are' if idle[1:] else 'is'} constant. If the step came before the first row, "
-            f"choose the input with -u and give its earlier value as {flag('before', 'VALUE')}."
+            Finding(
+                "constant-input",
+                f"No column looks like an input that moves, and {listed(idle)} "
+                f"{'are' if idle[1:] else 'is'} constant. If the step came before the first row, "
+                f"choose the input with -u and give its earlier value as "
+                f"{flag('before', 'VALUE')}.",
+                idle[0],
+            )
         )
     return inputs, outputs if inputs or outputs else list(good)
 

@@ -31,12 +31,12 @@ class Sample:
     def read(self, content, inputs="OP", outputs="PV", **options):
         return pyident.read(self.write(content), inputs, outputs, **options)
 
-    def assert_same(self, data, note=None):
+    def assert_same(self, data, code=None):
         assert data.dt == 2.0
         np.testing.assert_array_equal(data.u, self.u)
         np.testing.assert_allclose(data.y, self.y, rtol=1e-12)
         assert not data.breaks
-        assert note is None or note in " ".join(data.notes), data.notes
+        assert code is None or code in [note.code for note in data.notes], data.notes
 
 
 @pytest.fixture

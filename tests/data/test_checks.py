@@ -22,7 +22,7 @@ def noise(size=0.02, pole=0.0, seed=0):
 
 
 def told(u, y, **options):
-    return " ".join(diagnose(Dataset(u, y), **options))
+    return {finding.code: finding for finding in diagnose(Dataset(u, y), **options)}
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_ordinary_data_raises_no_alarm():
 def test_spikes(levels):
     y = plant(levels) + noise()
     y[[300, 700, 701]] += 1, -2, -2
-    assert "spikes at 3 samples, the first at 300 s" in told(levels, y)
+    assert "3 samples, the first at 300 s" in told(levels, y)["spikes"]
 
 
 @pytest.mark.parametrize("size", [0.02, 0])
@@ -64,7 +64,7 @@ def test_a_frozen_sensor(size):
     u = np.sin(K / 40) + np.sin(K / 17)
     y = plant(u) + noise(size)
     y[400:460] = y[400]
-    assert "from 401 s to 459 s" in told(u, y)
+    assert "from 401 s to 459 s" in told(u, y)["frozen-output"]
 
 
 def controlled(law, set_point):
@@ -91,7 +91,7 @@ def test_feedback(set_point):
     u, y = controlled(pi(), set_point)
     assert "feedback" in told(u, y)
     assert "feedback" in told(u.round(2), -y.round(2))
-    assert "saturated" not in told(u, y)
+    assert "saturated-input" not in told(u, y)
 
 
 def test_on_off_control():
@@ -105,22 +105,22 @@ def test_a_fast_plant_under_a_prbs_is_no_on_off_control():
     for hold in (5, 10):
         u = excite("prbs", {"u": (0, 2)}, samples=N, hold=hold)["u"]
         for den in ([1, -1.5, 0.7], [1, -0.6]):
-            assert told(u, lfilter([0, 1, 0.5], den, u) + noise()) == ""
+            assert told(u, lfilter([0, 1, 0.5], den, u) + noise()) == {}
 
 
 def test_a_saturated_actuator():
-    assert "saturated: it sits at 1.1 for" in told(*controlled(pi(high=1.1), np.sin(K / 60) * 1.5))
+    assert "1.1" in told(*controlled(pi(high=1.1), np.sin(K / 60) * 1.5))["saturated-input"]
 
 
 def test_inputs_that_reveal_little(levels):
     y = plant(levels)
-    assert "--before" in told(0 * K + 50, y)
-    assert "sinusoid, with a period of about 94" in told(np.sin(K / 15), y)
-    assert "move together" in told(np.column_stack([levels, 1 - 2 * levels]), y)
-    assert "output y is constant" in told(levels, 0 * K)
+    assert "constant-input" in told(0 * K + 50, y)
+    assert "94" in told(np.sin(K / 15), y)["single-frequency"]
+    assert "correlated-inputs" in told(np.column_stack([levels, 1 - 2 * levels]), y)
+    assert told(levels, 0 * K)["constant-output"].subject == "y"
     warming = y + 3 * (1 - np.exp(-K / 40))
-    assert "not at rest" in told(levels, warming, at_rest=True)
-    assert told(levels, warming) == told(levels, y + noise(pole=0.9), at_rest=True) == ""
+    assert "not-at-rest" in told(levels, warming, at_rest=True)
+    assert told(levels, warming) == told(levels, y + noise(pole=0.9), at_rest=True) == {}
 
 
 @pytest.mark.parametrize("scale", [1, 1e5])
@@ -149,7 +149,7 @@ def test_gaps_in_an_input_are_bridged_or_split(levels):
     np.testing.assert_array_equal(first.u, levels[:500])
     np.testing.assert_array_equal(second.u, levels[600:])
     assert second.start == 600
-    assert "100 samples are left out" in first.notes[-1]
+    assert first.notes[-1].code == "record-split"
 
 
 def test_recordings_must_match():
@@ -178,13 +178,13 @@ def test_two_bumps_in_a_long_quiet_log():
 def test_a_coarse_output(levels):
     y = plant(levels) + noise()
     compressed = np.array([*itertools.accumulate(y, lambda a, b: b if abs(b - a) > 0.4 else a)])
-    assert "coarse: it moves in steps of 1 " in told(levels, y.round())
-    assert "coarse" in told(levels, compressed)
-    assert "coarse" not in told(levels, y.round(1))
+    assert "steps of 1 " in told(levels, y.round())["coarse-sensor"]
+    assert "coarse-sensor" in told(levels, compressed)
+    assert "coarse-sensor" not in told(levels, y.round(1))
     stairs = np.repeat([0.0, 1, 2, 3, 2, 1], 200)
-    assert told(stairs, 2 * np.r_[0, stairs[:-1]]) == ""
+    assert told(stairs, 2 * np.r_[0, stairs[:-1]]) == {}
 
 
 def test_a_slow_sensor_in_a_fast_log(levels):
     y = plant(levels) + noise()
-    assert "a new value only every 15 s" in told(levels, y[K // 15 * 15])
+    assert "every 15 s" in told(levels, y[K // 15 * 15])["slow-sensor"]

@@ -82,7 +82,7 @@ def test_a_clean_file_has_no_notes(sample):
 
 
 def test_choosing_columns_and_rows(sample):
-    sample.assert_same(sample.read(sample.lines(None), 1, "2"), "taken as time")
+    sample.assert_same(sample.read(sample.lines(None), 1, "2"), "time-guessed")
     sample.assert_same(sample.read(sample.lines("OP,PV", form="{1},{2}"), dt=2))
     data = sample.read(sample.lines(), {"valve": "op"}, [-1], rows="10:30")
     assert (data.inputs, data.outputs, data.start) == (("valve",), ("PV",), 20)
@@ -111,7 +111,7 @@ def test_a_quality_column_masks_its_signal(sample):
 def test_a_last_line_that_is_cut_off_is_left_out(sample):
     data = sample.read("\n".join(sample.lines())[:-8])
     assert len(data) == 299
-    assert "cut off" in data.notes[0]
+    assert data.notes[0].code == "rows-left-out"
 
 
 def test_workbooks_frames_and_matlab_files(sample):

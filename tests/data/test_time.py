@@ -93,7 +93,7 @@ def test_a_temperature_called_t_is_no_time(sample):
         sample.read(sample.lines("T,OP,PV", time=sample.y))
     sample.assert_same(sample.read(sample.lines("sample,OP,PV", range(300)), dt=2))
     sample.assert_same(sample.read(sample.lines(time=range(300)), time="none", dt=2))
-    sample.assert_same(sample.read(sample.lines("Ts,OP,PV", [2] + [""] * 299)), "'Ts'")
+    sample.assert_same(sample.read(sample.lines("Ts,OP,PV", [2] + [""] * 299)), "time-guessed")
 
 
 def test_day_and_month(sample):
@@ -102,7 +102,7 @@ def test_day_and_month(sample):
 
     sample.assert_same(sample.read(lines(moments(sample, datetime(2025, 3, 4, 9)))))
     through_midnight = lines(moments(sample, datetime(2025, 3, 4, 23, 55)))
-    sample.assert_same(sample.read(through_midnight), "month, day, year")
+    sample.assert_same(sample.read(through_midnight), "time-guessed")
     daily = ["Date,OP,PV", *(f"03/{day:02}/2025,{day % 3},{day}" for day in range(1, 12))]
     with pytest.raises(InputError, match=r"ambiguous.*03/01/2025.*--date-order"):
         sample.read(daily)
@@ -119,17 +119,17 @@ def test_summer_time(sample, day, form, timezone, direction):
     local = [m.astimezone(BERLIN) for m in moments(sample, datetime(2025, *day, 0, 55, tzinfo=UTC))]
     header, *lines = sample.lines(time=[m.strftime(f"%Y-%m-%d %H:%M:%S{form}") for m in local])
     data = sample.read([header, *lines[::direction]], timezone=timezone)
-    sample.assert_same(data, None if form else "summer time")
+    sample.assert_same(data, None if form else "clock-change")
 
 
 def test_rows_in_disorder(sample):
     header, *lines = sample.lines()
     shuffled = np.random.default_rng(0).permutation(lines).tolist()
-    sample.assert_same(sample.read([header, *lines[::-1]]), "newest first")
-    sample.assert_same(sample.read([header, *shuffled]), "sorted")
-    sample.assert_same(sample.read([header, *lines[100:], *lines[:100]]), "sorted")
-    sample.assert_same(sample.read([header, *lines[:200], *lines[150:]]), "Duplicate")
-    sample.assert_same(sample.read([header, *np.repeat(lines, 2)]), "Duplicate")
+    sample.assert_same(sample.read([header, *lines[::-1]]), "rows-sorted")
+    sample.assert_same(sample.read([header, *shuffled]), "rows-sorted")
+    sample.assert_same(sample.read([header, *lines[100:], *lines[:100]]), "rows-sorted")
+    sample.assert_same(sample.read([header, *lines[:200], *lines[150:]]), "duplicate-stamps")
+    sample.assert_same(sample.read([header, *np.repeat(lines, 2)]), "duplicate-stamps")
     assert sample.read([header, *lines, *sample.lines(None, y=sample.y + 1)]).breaks == (300,)
 
 
@@ -147,7 +147,7 @@ def test_one_stray_stamp_costs_one_row(sample, row, stamp):
 def test_stamps_that_lost_their_seconds(sample, start):
     stamps = moments(sample, MIDNIGHT + timedelta(seconds=start))
     lines = sample.lines(time=[f"{stamp:%m/%d/%Y %H:%M}" for stamp in stamps])
-    sample.assert_same(sample.read(lines), "coarser")
+    sample.assert_same(sample.read(lines), "resampled")
 
 
 @pytest.mark.parametrize("jitter", [0.02, 0.2, 0.7])
@@ -155,7 +155,7 @@ def test_jitter_holds_inputs_and_interpolates_outputs(sample, jitter):
     time = sample.t + np.random.default_rng(2).uniform(-jitter, jitter, 300)
     data = sample.read(sample.lines(time=time, y=5 + 3 * time))
     assert (data.dt, len(data)) == (2, 300)
-    assert "jitter" in data.notes[0]
+    assert data.notes[0].code == "resampled"
     np.testing.assert_array_equal(data.u, sample.u)
     np.testing.assert_allclose(data.y[1:-1], 5 + 3 * data.time[1:-1], atol=3 * 0.002)
 
@@ -173,7 +173,9 @@ def test_a_short_gap_is_masked_and_a_long_one_splits(sample):
 
 def test_one_stamp_with_two_inputs_is_a_step(sample):
     lines = sample.lines()
-    sample.assert_same(sample.read([*lines[:21], f"40,42,{sample.y[20]}", *lines[21:]]), "OP steps")
+    sample.assert_same(
+        sample.read([*lines[:21], f"40,42,{sample.y[20]}", *lines[21:]]), "duplicate-stamps"
+    )
     at_start = sample.read([lines[0], f"40,42,{sample.y[20]}", *lines[21:]])
     before = sample.read([lines[0], *lines[21:]], before=42)
     by_position = sample.read([lines[0], *lines[21:]], before={1: 42})
@@ -220,7 +222,7 @@ def test_a_row_for_each_tag_and_time(sample, arrange, header, form):
 
 def test_spreadsheet_dates_in_a_long_table(sample):
     rows = (f"{45734.4 + t / 86400},{tag},{value}" for t, tag, value in sorted(long_form(sample)))
-    sample.assert_same(sample.read(["Time,Tag,Value", *rows]), "Excel")
+    sample.assert_same(sample.read(["Time,Tag,Value", *rows]), "time-guessed")
 
 
 def test_outputs_that_are_logged_on_change(sample):
@@ -228,7 +230,7 @@ def test_outputs_that_are_logged_on_change(sample):
     sample.y = steady[:300]
     rows = sorted(long_form(sample, changes(sample.u), changes(sample.y) | (sample.t == 598)))
     data = sample.read(["time,tag,value", *("{},{},{}".format(*row) for row in rows)])
-    sample.assert_same(data, "on change")
+    sample.assert_same(data, "logged-on-change")
     later = sample.read(["time,tag,value", *("{},{},{}".format(*row) for row in rows)], rows="9:")
     assert later.u[0] == 48.5
 
@@ -269,7 +271,7 @@ def test_a_time_column_for_each_tag(sample):
 
 def test_an_input_that_is_blank_until_it_changes(sample):
     u = np.where(changes(sample.u), sample.u.astype(str), "")
-    sample.assert_same(sample.read(sample.lines(u=u)), "on change")
+    sample.assert_same(sample.read(sample.lines(u=u)), "logged-on-change")
 
 
 def test_an_outage_in_a_long_table_splits_it(sample):
@@ -289,5 +291,5 @@ def test_a_swinging_door_archive_keeps_the_times_of_its_steps(sample):
 
     rows = sorted(long_form(sample, archived(sample.u), archived(sample.y)))
     data = sample.read(["time,tag,value", *("{},{},{}".format(*row) for row in rows)])
-    assert data.dt == 2 and "compressed" in " ".join(data.notes)
+    assert data.dt == 2 and "compressed-log" in [note.code for note in data.notes]
     np.testing.assert_array_equal(data.u, sample.u)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.data.dataset import Dataset
 from pyident.data.options import Choice, Key, Options, chosen, flag, row_range
@@ -172,7 +173,7 @@ class Log:
         words: Counter[str],
         is_input: bool,
         first_row: int,
-        notes: list[str],
+        notes: list[Finding],
     ) -> np.ndarray:
         """The values without error codes. What is bad in them is added to the notes."""
         values, causes = unmasked(values, self.options.codes, sensor=not is_input)
@@ -197,14 +198,20 @@ class Log:
                 tracks, logged, clock, self.options, rows.start, where, bool(self.places)
             )
             if self.table.details["format"] == "Modelica result":  # events repeat a row by design
-                grid.notes = [note for note in grid.notes if not note.startswith("Duplicate")]
+                grid.notes = [note for note in grid.notes if note.code != "duplicate-stamps"]
             return grid
-        stated = (self.options.dt, "") if self.options.dt else stated_step(self.table)
+        stated = (self.options.dt, None) if self.options.dt else stated_step(self.table)
         if stated is None:
             raise no_sample_time(self.table.where)
         notes = [stated[1]] if stated[1] else []
         if empty := self.table.details.get("empty rows"):
-            notes.append(f"Empty rows among the data are skipped: {empty}. No time passes in them.")
+            notes.append(
+                Finding(
+                    "rows-left-out",
+                    f"Empty rows among the data are skipped: {empty}. No time passes in them.",
+                    severity="note",
+                )
+            )
         places = np.arange(rows.start, rows.stop)
         signals = [track.values for track in tracks]
         return Grid(stated[0], places * stated[0], signals, notes=notes, rows=places)
@@ -236,7 +243,13 @@ def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
     """Read a file or a table, and find its time. `keys` are the columns that will be asked for."""
     table = open_table(source, options, [key for key in keys if isinstance(key, str)])
     if table.cut_off:
-        table.notes.append(f"{table.where} is cut off in its last line, which is left out.")
+        table.notes.append(
+            Finding(
+                "rows-left-out",
+                f"{table.where} is cut off in its last line, which is left out.",
+                severity="note",
+            )
+        )
     known = _known(source, table)
     if known:
         options = options if options.time else replace(options, time=known["time"])
@@ -279,7 +292,13 @@ def _known(source: Any, table: Table) -> dict[str, Any] | None:
 def _pivoted(table: Table, options: Options, clock: TimeColumn, tag: Column, value: Column) -> Log:
     """A row for each time, and a column for each tag."""
     if (unread := np.isnan(clock.seconds)).any():
-        table.notes.append(f"Rows without a readable time are left out: {unread.sum()}.")
+        table.notes.append(
+            Finding(
+                "rows-left-out",
+                f"Rows without a readable time are left out: {unread.sum()}.",
+                severity="note",
+            )
+        )
         clock, tag, value = clock.take(~unread), tag.take(~unread), value.take(~unread)
         table = replace(table, columns=[column.take(~unread) for column in table.columns])
     tags = split_by_tag(table, tag, value)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident.data.options import Key
 from pyident.data.readers.cells import Numbers, is_stamp, number_text, to_numbers
@@ -71,7 +72,7 @@ class Table:
     where: str
     columns: list[Column]
     details: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     cut_off: bool = False
     lengths: dict[str, int] = field(default_factory=dict)  # of variables, before any padding
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import Options, flag
 from pyident.data.readers import limits
 from pyident.data.readers.cells import decimal_mark, is_stamp, is_value, number_text
@@ -75,7 +76,13 @@ def read_text(file: BinaryIO, size: int, where: str, options: Options) -> Table:
     table.details = {"format": "text", "encoding": encoding, "separator": separator}
     table.details |= {"decimal": decimal or ".", "header line": header.line}
     if stream.repeated:
-        table.notes.append(f"The header comes again among the data; left out {stream.repeated}×.")
+        table.notes.append(
+            Finding(
+                "rows-left-out",
+                f"The header comes again among the data; left out {stream.repeated}×.",
+                severity="note",
+            )
+        )
     return table
 
 

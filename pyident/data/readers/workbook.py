@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident.data.options import Key, Options, flag
 from pyident.data.readers import limits
@@ -36,8 +37,11 @@ def read_workbook(file: BinaryIO, where: str, options: Options, wanted: list[str
     table.details = {"format": "workbook", "sheet": name, **table.details}
     if rivals := [n for n in fitting if n != name and 10 * len(tables[n]) > len(table)]:
         table.notes.append(
-            f"Read the sheet {name!r}. There is data on {listed(map(repr, rivals))} too; "
-            f"{flag('sheet')} chooses."
+            Finding(
+                "sheet-chosen",
+                f"Read the sheet {name!r}. There is data on {listed(map(repr, rivals))} too; "
+                f"{flag('sheet')} chooses.",
+            )
         )
     return table
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.data.options import Options, chosen, flag
 from pyident.data.readers.table import Column, Table
@@ -36,7 +37,7 @@ class TimeColumn:
     seconds: np.ndarray
     origin: float | None = None
     resolution: float = 0.0
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
     def take(self, rows: np.ndarray | slice) -> "TimeColumn":
         return replace(self, seconds=self.seconds[rows])
@@ -177,7 +178,10 @@ def read_clock(columns: list[Column], options: Options, where: str) -> TimeColum
         hours, minutes, seconds = (column.numbers.values for column in columns)
         stamps, wraps = Stamps(hours * HOUR + minutes * 60 + seconds), True
     elif first.kind == "number" and not (more or options.time_unit) and _leaps_as_clock(first):
-        note = f"{first.name!r} is read as a time of day, hhmmss; else give --time-unit."
+        note = Finding(
+            "time-guessed",
+            f"{first.name!r} is read as a time of day, hhmmss; else give --time-unit.",
+        )
         stamps, wraps = Stamps(_clock_seconds(first.numbers.values), notes=[note]), True
     elif first.kind == "number" and not _is_compact(first):
         stamps, resolution = _from_numbers(first, options, more)
@@ -227,8 +231,11 @@ def _from_stamps(first: Column, more: list[Column], options: Options, where: str
     short = all(re.fullmatch(r"\d+:\d\d", str(cell)) for cell in first.probe)
     if short and not (more or minutes_first or first.unit or options.time_unit):
         stamps.notes.append(
-            f"Stamps such as {first.probe[-1]} are read as hours and minutes. If they are "
-            f"minutes and seconds, give {flag('time_unit', 'min')}."
+            Finding(
+                "time-guessed",
+                f"Stamps such as {first.probe[-1]} are read as hours and minutes. If they are "
+                f"minutes and seconds, give {flag('time_unit', 'min')}.",
+            )
         )
     return stamps
 
@@ -326,24 +333,36 @@ def _from_numbers(column: Column, options: Options, more: list[Column]) -> tuple
         stamps = Stamps(seconds, middle * tick - before_1970, dated=True, zoned=True)
         if before_1970:
             stamps.notes.append(
-                f"{column.name!r} is read as ticks of 100 ns; else give --time-unit."
+                Finding(
+                    "time-guessed",
+                    f"{column.name!r} is read as ticks of 100 ns; else give --time-unit.",
+                )
             )
         return stamps, last_digit * tick
     for program, day_of_1970 in _DAY_OF_1970.items():
         in_range = _UNIX_YEARS[0] < (middle - day_of_1970) * DAY < _UNIX_YEARS[1]
         if in_range and unit is None and _counts_days(column, digits):
-            note = f"{column.name!r} is read as {program} dates, in days; else give --time-unit."
+            note = Finding(
+                "time-guessed",
+                f"{column.name!r} is read as {program} dates, in days; else give --time-unit.",
+            )
             seconds = np.round((values - middle // 1) * DAY, 3)
             origin = (middle // 1 - day_of_1970) * DAY
             return Stamps(seconds, origin, True, notes=[note]), max(last_digit * DAY, 1e-3)
     if unit is None and _is_share_of_day(some, digits):
-        note = f"{column.name!r} is read as Excel times, in days; else give --time-unit."
+        note = Finding(
+            "time-guessed",
+            f"{column.name!r} is read as Excel times, in days; else give --time-unit.",
+        )
         return Stamps(np.round(values * DAY, 3), notes=[note]), max(last_digit * DAY, 1e-3)
     notes = []
     if unit is None and not column.named and options.time is None:
         notes.append(
-            "The columns have no names. The first is taken as time, in seconds; "
-            f"{flag('time')} and --time-unit say otherwise."
+            Finding(
+                "time-guessed",
+                "The columns have no names. The first is taken as time, in seconds; "
+                f"{flag('time')} and --time-unit say otherwise.",
+            )
         )
     return Stamps(values * (unit or 1.0), notes=notes), last_digit * (unit or 1.0)
 
@@ -372,7 +391,13 @@ def _continuous(stamps: Stamps, timezone: str | None, wraps: bool) -> Stamps:
     wrapped = np.diff(seconds[known], prepend=-np.inf) < -turn * (0.9 if twelve_hours else 0.5)
     if highest < DAY and wrapped.any():
         seconds[known] += turn * np.cumsum(wrapped)
-        stamps.notes.append("The stamps have no date, and start again from zero; they are run on.")
+        stamps.notes.append(
+            Finding(
+                "clock-change",
+                "The stamps have no date, and start again from zero; they are run on.",
+                severity="note",
+            )
+        )
     return replace(stamps, seconds=seconds)
 
 

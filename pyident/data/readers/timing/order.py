@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers.timing.clock import TimeColumn, is_newest_first
 from pyident.data.samples import runs
@@ -19,7 +20,7 @@ class Order:
     rows: np.ndarray
     seconds: np.ndarray
     restarts: list[float] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
 
 def in_order(clock: TimeColumn, signals: list[np.ndarray], first_row: int, where: str) -> Order:
@@ -32,7 +33,13 @@ def in_order(clock: TimeColumn, signals: list[np.ndarray], first_row: int, where
     def leave_out(bad: np.ndarray, why: str) -> None:
         if bad.any():
             first = first_row + order.rows[bad].min()
-            order.notes.append(f"Left out {_rows(bad.sum())} {why}, the first at data row {first}.")
+            order.notes.append(
+                Finding(
+                    "rows-left-out",
+                    f"Left out {_rows(bad.sum())} {why}, the first at data row {first}.",
+                    severity="note",
+                )
+            )
             keep(~bad)
 
     leave_out(~np.isfinite(order.seconds), "without a readable time")
@@ -43,13 +50,23 @@ def in_order(clock: TimeColumn, signals: list[np.ndarray], first_row: int, where
         )
     if is_newest_first(order.seconds):
         keep(slice(None, None, -1))
-        order.notes.append("The rows are newest first; they are turned round.")
+        order.notes.append(
+            Finding(
+                "rows-sorted", "The rows are newest first; they are turned round.", severity="note"
+            )
+        )
     leave_out(_strays(order.seconds), "with a stray stamp, far from those around it")
     if (np.diff(order.seconds) < 0).any():
         _separate_runs(order, signals)
     if backward := np.count_nonzero(np.diff(order.seconds) < 0):
         keep(np.argsort(order.seconds, kind="stable"))
-        order.notes.append(f"The time steps back at {_rows(backward)}; the rows are sorted.")
+        order.notes.append(
+            Finding(
+                "rows-sorted",
+                f"The time steps back at {_rows(backward)}; the rows are sorted.",
+                severity="note",
+            )
+        )
     return order
 
 
@@ -98,8 +115,12 @@ def _separate_runs(order: Order, signals: list[np.ndarray]) -> None:
         order.seconds[start:end] += order.seconds[start - 1] + usual - seconds[start]
         order.restarts.append(float(order.seconds[start]))
     order.notes.append(
-        f"The time starts again at {_rows(len(starts))}, first at data row "
-        f"{order.rows[starts[0]]}; the record is split there."
+        Finding(
+            "record-split",
+            f"The time starts again at {_rows(len(starts))}, first at data row "
+            f"{order.rows[starts[0]]}; the record is split there.",
+            severity="note",
+        )
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers import limits
 from pyident.data.readers.timing.clock import TimeColumn
@@ -43,7 +44,7 @@ class Grid:
     seconds: np.ndarray
     signals: list[np.ndarray]
     breaks: list[int] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
 
@@ -95,9 +96,13 @@ def resampled(
     if len(gaps):
         longest = gaps[np.argmax(logged[gaps + 1] - logged[gaps])]
         grid.notes.append(
-            f"The record is split at {len(gaps)} long gap{'s' * (len(gaps) > 1)}; the longest is "
-            f"{logged[longest + 1] - logged[longest]:.6g} s, after {clock.show(logged[longest])}. "
-            f"{flag('max_gap')} sets what is long."
+            Finding(
+                "record-split",
+                f"The record is split at {len(gaps)} long gap{'s' * (len(gaps) > 1)}; the longest "
+                f"is {logged[longest + 1] - logged[longest]:.6g} s, after "
+                f"{clock.show(logged[longest])}. {flag('max_gap')} sets what is long.",
+                severity="note",
+            )
         )
     return grid
 
@@ -259,38 +264,71 @@ def _notes(
     dt: float,
     sparse: list[str],
     thinned: bool,
-) -> list[str]:
+) -> list[Finding]:
     notes = []
     multiples = np.diff(paced) / own
     multiples = multiples[multiples < LONG_GAP + 1.5]
     treatment = "inputs are held and outputs interpolated"
     if thinned:
         notes.append(
-            f"The log is compressed, to a point every {own:.3g} s or so, and is resampled to "
-            f"{dt:.6g} s: {treatment}. What the compression left out can bias a fit."
+            Finding(
+                "compressed-log",
+                f"The log is compressed, to a point every {own:.3g} s or so, and is resampled to "
+                f"{dt:.6g} s: {treatment}. What the compression left out can bias a fit.",
+            )
         )
     elif abs(dt - own) > 0.02 * own:
         notes.append(
-            f"The log has a sample every {own:.6g} s, and is resampled to {dt:.6g} s: {treatment}. "
-            f"If its stamps are not in seconds, give {flag('time_unit')} instead."
+            Finding(
+                "resampled",
+                f"The log has a sample every {own:.6g} s, and is resampled to {dt:.6g} s: "
+                f"{treatment}. If its stamps are not in seconds, give {flag('time_unit')} instead.",
+                severity="note",
+            )
         )
     elif (multiples < 0.25).any() and np.mean(np.abs(multiples - 1) < EXACT) > 0.5:
-        notes.append(f"There are rows between the samples. The log is resampled to {dt:.6g} s.")
+        notes.append(
+            Finding(
+                "resampled",
+                f"There are rows between the samples. The log is resampled to {dt:.6g} s.",
+                severity="note",
+            )
+        )
     elif (np.abs(multiples - np.round(multiples)) > EXACT).any() or (multiples < 0.5).any():
         low, high = multiples.min() * own, multiples.max() * own
         notes.append(
-            f"The stamps jitter, with steps from {low:.4g} to {high:.4g} s. The log is resampled "
-            f"to {dt:.6g} s: {treatment}."
+            Finding(
+                "resampled",
+                f"The stamps jitter, with steps from {low:.4g} to {high:.4g} s. The log is "
+                f"resampled to {dt:.6g} s: {treatment}.",
+                severity="note",
+            )
         )
     if own > 3 * np.median(steps) and dt == own:
-        notes.append(f"The sample time, {dt:.6g} s, is the output's; {flag('dt')} sets another.")
+        notes.append(
+            Finding(
+                "resampled",
+                f"The sample time, {dt:.6g} s, is the output's; {flag('dt')} sets another.",
+                severity="note",
+            )
+        )
     holes = steps[~cuts & (steps > 1.75 * own)]
     if sparse:
         verb = "are" if len(sparse) > 1 else "is"
-        notes.append(f"{', '.join(sparse)} {verb} logged unevenly or on change, and filled in.")
+        notes.append(
+            Finding(
+                "logged-on-change",
+                f"{', '.join(sparse)} {verb} logged unevenly or on change, and filled in.",
+                severity="note",
+            )
+        )
     elif len(holes):
         notes.append(
-            f"Rows are missing at {len(holes)} short gap{'s' * (len(holes) > 1)}, of up to "
-            f"{holes.max():.6g} s. There the inputs are held and the outputs masked."
+            Finding(
+                "missing-rows",
+                f"Rows are missing at {len(holes)} short gap{'s' * (len(holes) > 1)}, of up to "
+                f"{holes.max():.6g} s. There the inputs are held and the outputs masked.",
+                severity="note",
+            )
         )
     return notes

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import Options, flag
 from pyident.data.readers.table import Table
 from pyident.data.readers.timing.clock import TimeColumn
@@ -16,7 +17,7 @@ _RATES = ("fs", "sample rate", "sampling rate", "samplerate")
 _PERIODS = ("ts", "dt", "sample time", "sampling time", "sampletime")
 
 
-def stated_step(table: Table) -> tuple[float, str] | None:
+def stated_step(table: Table) -> tuple[float, Finding] | None:
     """The sample time that a column such as Ts or fs states, and a note on it."""
     for column in table.columns:
         name = folded(column.name).replace("_", " ")
@@ -24,7 +25,11 @@ def stated_step(table: Table) -> tuple[float, str] | None:
             value = float(np.fmax.reduce(column.numbers.values))
             if 0 < value < np.inf and column.unit in ("", "Hz", *SECONDS_IN):
                 dt = 1 / value if name in _RATES else value * SECONDS_IN.get(column.unit, 1)
-                return dt, f"The sample time, {dt:.6g} s, is taken from the column {column.name!r}."
+                return dt, Finding(
+                    "time-guessed",
+                    f"The sample time, {dt:.6g} s, is taken from the column {column.name!r}.",
+                    severity="note",
+                )
     return None
 
 
@@ -54,7 +59,13 @@ def sample_rows(
         if not rows.any():
             raise InputError(f"{track.name} has no sample with a readable time in {where}.")
     if not by_tag and (spread := spread_out(seconds, values)) is not None:
-        notes.append("The stamps are coarser than the samples; rows that share one are spread out.")
+        notes.append(
+            Finding(
+                "resampled",
+                "The stamps are coarser than the samples; rows that share one are spread out.",
+                severity="note",
+            )
+        )
         seconds, resolution = spread, 0.0
     earlier, places = None, first_row + order.rows
     if (shared := np.diff(seconds) == 0).any():
@@ -93,14 +104,25 @@ def _on_grid(
         grid = Grid(options.dt or even[0], seconds, [track.values for track in tracks])
         if even[1] > EXACT * grid.dt:
             grid.notes.append(
-                f"The stamps jitter by {even[1]:.2g} s, which is within their rounding; they are "
-                f"taken as {grid.dt:.6g} s apart."
+                Finding(
+                    "resampled",
+                    f"The stamps jitter by {even[1]:.2g} s, which is within their rounding; they "
+                    f"are taken as {grid.dt:.6g} s apart.",
+                    severity="note",
+                )
             )
         for index, (track, rows) in enumerate(zip(tracks, logged, strict=True)):
             if sparse[index]:
                 own = np.maximum(np.cumsum(rows) - 1, 0)
                 grid.signals[index] = track.values[rows][own]
-                grid.notes.append(f"{track.name} is logged on change, and held between its rows.")
+                grid.notes.append(
+                    Finding(
+                        "logged-on-change",
+                        f"{track.name} is logged on change, and held between its rows.",
+                        track.name,
+                        "note",
+                    )
+                )
         return grid
     tracks = [
         Track(t.name, t.seconds[rows], t.values[rows], t.is_input) if few else t
@@ -141,18 +163,22 @@ def _shared_note(
     values: list[np.ndarray],
     clock: TimeColumn,
     seconds: np.ndarray,
-) -> str:
+) -> Finding | None:
     differing = [np.abs(np.diff(own)[shared]) > 0 for own in values]
     names = [track.name for track, differs in zip(tracks, differing, strict=True) if differs.any()]
     count, first = np.count_nonzero(shared), clock.show(seconds[shared.argmax()])
     if not names and all(np.isnan(np.diff(own)[shared]).all() for own in values):
-        return ""  # each signal has a row of its own
+        return None  # each signal has a row of its own
     effect = (
         f"{', '.join(names)} steps there, and the later row counts"
         if names
         else "the copies are left out"
     )
-    return f"Duplicate stamps: {count}, the first at {first}; {effect}."
+    return Finding(
+        "duplicate-stamps",
+        f"Duplicate stamps: {count}, the first at {first}; {effect}.",
+        severity="note",
+    )
 
 
 def with_sample_before(grid: Grid, row: list[float]) -> Grid:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers.words import MONTHS
 
@@ -42,7 +43,7 @@ class Stamps:
     origin: float = 0.0
     dated: bool = False
     zoned: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
 
 
 def from_datetimes(values: np.ndarray, zoned: bool = False) -> Stamps:
@@ -216,8 +217,11 @@ def _likeliest(readings: dict[str, Stamps], example: str, where: str) -> Stamps:
         if len(calendars) > 1:
             words = ", ".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in name)
             stamps.notes.append(
-                f"Dates such as {example} are read as {words}: only so does the log run on "
-                f"through midnight. {flag('date_order')} overrides that."
+                Finding(
+                    "time-guessed",
+                    f"Dates such as {example} are read as {words}: only so does the log run on "
+                    f"through midnight. {flag('date_order')} overrides that.",
+                )
             )
         return stamps
     raise InputError(

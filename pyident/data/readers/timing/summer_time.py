@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers.timing.stamps import DAY, HOUR, Stamps
 
@@ -19,7 +20,13 @@ def without_clock_changes(stamps: Stamps, timezone: str | None) -> Stamps:
     if timezone:
         shift = _zone_shift(wall, timezone)
         changed = np.nanmax(shift) > np.nanmin(shift)
-        notes = [f"The clock changed for summer time in {timezone}; that is undone."] * int(changed)
+        notes = [
+            Finding(
+                "clock-change",
+                f"The clock changed for summer time in {timezone}; that is undone.",
+                severity="note",
+            )
+        ] * int(changed)
     else:
         shift, notes = _evident_shift(wall)
     return Stamps(stamps.seconds + shift, stamps.origin, True, False, stamps.notes + notes)
@@ -60,9 +67,9 @@ def _second_pass(wall: np.ndarray, twice: np.ndarray) -> np.ndarray:
     return later
 
 
-def _evident_shift(wall: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def _evident_shift(wall: np.ndarray) -> tuple[np.ndarray, list[Finding]]:
     """Undo leaps of one hour that fall when clocks are changed."""
-    notes: list[str] = []
+    notes: list[Finding] = []
     shift, steps = np.zeros(len(wall)), np.diff(wall)
     forward = steps[steps > 0][:100_000]
     usual = float(np.quantile(forward, 0.75)) if len(forward) else np.inf
@@ -82,9 +89,13 @@ def _evident_shift(wall: np.ndarray) -> tuple[np.ndarray, list[str]]:
         after = wall >= start + HOUR
         shift[after | _second_pass(wall, (wall >= start) & ~after)] += change
         notes.append(
-            f"The clock went {'back' if change > 0 else 'forward'} by an hour on "
-            f"{wall_clock(start):%Y-%m-%d}. That is taken as a change of summer time, and undone; "
-            f"{flag('timezone')} settles it."
+            Finding(
+                "clock-change",
+                f"The clock went {'back' if change > 0 else 'forward'} by an hour on "
+                f"{wall_clock(start):%Y-%m-%d}. That is taken as a change of summer time, and "
+                f"undone; {flag('timezone')} settles it.",
+                severity="note",
+            )
         )
     return shift, notes
 

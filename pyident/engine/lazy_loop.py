@@ -1,72 +1,94 @@
-"""When to compile a kernel: once the interpreter has cost, or will cost, about as much."""
+"""When to compile a kernel, and how: once running it has cost, or will cost, about as much."""
 
 import os
 import threading
-import warnings
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 
-from pyident._support.errors import PyidentError, PyidentWarning
-from pyident.engine import native
+from pyident._support.errors import PyidentError
+from pyident._support.findings import Finding, warn
+from pyident.engine import jit, native
 from pyident.engine.compiler import c_compiler
+from pyident.engine.llvm_ir import Untranslatable, loop_ir
 
+_ARGUMENTS = (jit.COUNT, *[jit.POINTER] * 5, jit.COUNT, jit.COUNT, jit.POINTER)
+# Seconds to start, and for each of a kernel's instructions or each line of its C.
+_LLVM_QUICK, _LLVM_OPTIMISED, _C_COMPILER = (0.003, 1.2e-5), (0.02, 8e-5), (0.08, 1.2e-4)
+# Loading LLVM serves every later kernel too, so this is a part of its cost.
+_LLVM_LOAD_SECONDS = 0.02
 _CACHE_LOOKUP_SECONDS = 0.005
-_COMPILER_START_SECONDS = 0.08
-_COMPILE_SECONDS_PER_LINE = 1.2e-4
-# With a second core, compiling costs the caller little, and so pays sooner.
+# With a second core, a C compiler costs the caller little, and so pays sooner.
 _EAGERNESS = 0.25 if (os.cpu_count() or 1) > 1 else 1.0
-_SECONDS_PER_OPERATION = 3e-9
 
 _one_at_a_time = threading.Semaphore()
 
 
-class LazyLoop:
-    """`loop` is the kernel's compiled loop, or None so far.
+def can_compile() -> bool:
+    return jit.available() or c_compiler() is not None
 
-    The compiler runs beside the interpreter, which gives the same bits, so nobody need wait for
-    it. We do wait where much work lies ahead, and leave the processor to it.
+
+class LazyLoop:
+    """`loop` is the kernel's compiled loop, or None so far. Every form gives the same bits.
+
+    LLVM compiles plain arithmetic, quickly at first and again with care if the work goes on.
+    Other kernels go to a C compiler, which runs beside the interpreter unless much work lies ahead.
     """
 
     def __init__(self, kernel: ca.Function) -> None:
         self.loop: Any = None
+        self.final = False  # whether nothing faster is to come
         self._kernel = kernel
         self._spent = 0.0
-        self._looked_in_cache = self._hopeless = False
+        self._by_llvm = kernel.is_a("SXFunction")
+        self._looked_in_cache = False
         self._compiling: threading.Thread | None = None
         self._failure: Exception | None = None
 
-    def consider(self, spent: float, ahead: float, wait: bool = True) -> None:
-        """Take note of seconds just spent in the interpreter, and of those that are expected."""
+    def consider(self, spent: float, ahead: float) -> None:
+        """Take note of seconds just spent in running, and of those that are expected."""
         self._spent += spent
-        if self._hopeless or self._spent + ahead < _CACHE_LOOKUP_SECONDS:
+        if self._by_llvm:
+            self._consider_llvm(self._spent + ahead)
+        if not (self._by_llvm or self.final):
+            self._consider_c(self._spent + ahead, ahead)
+
+    def _consider_llvm(self, seconds: float) -> None:
+        optimise = self.loop is not None
+        start, each = _LLVM_OPTIMISED if optimise else _LLVM_QUICK
+        cost = start + each * self._kernel.n_instructions()
+        # Optimising saves only about half of the time.
+        if seconds < (2 * cost if optimise else cost + _LLVM_LOAD_SECONDS * (not jit.loaded())):
+            return
+        self._by_llvm = jit.available() and bool(self._ir)
+        if self._by_llvm:
+            self.loop = jit.machine_code(self._ir, _ARGUMENTS, optimise)
+            self._spent, self.final = 0.0, optimise
+
+    def _consider_c(self, seconds: float, ahead: float) -> None:
+        if seconds < _CACHE_LOOKUP_SECONDS:
             return
         if not self._looked_in_cache:
-            self._looked_in_cache, self._hopeless = True, not (c_compiler() and self._source)
-            self.loop = None if self._hopeless else native.cached_loop(self._source)
-        if self._hopeless or self.loop or self._spent + ahead < _EAGERNESS * self._seconds:
+            self._looked_in_cache, self.final = True, not (c_compiler() and self._source)
+            self.loop = None if self.final else native.cached_loop(self._source)
+        if self.final or self.loop:
+            self.final = True
             return
-        wait = wait and ahead > 2 * self._seconds
-        if self._compiling is None and wait:
+        cost = _C_COMPILER[0] + _C_COMPILER[1] * self._source.count("\n")
+        if seconds < _EAGERNESS * cost:
+            return
+        if self._compiling is None and ahead > 2 * cost:
             self._compile()
         elif self._compiling is None and _one_at_a_time.acquire(blocking=False):
             self._compiling = threading.Thread(target=self._compile, args=[_one_at_a_time])
             self._compiling.start()
-        elif self._compiling and wait:
+        elif self._compiling and ahead > 2 * cost:
             self._compiling.join()
         if self._failure:
-            self._hopeless = True
-            message = (
-                f"Running interpreted, which is slower, since compiling failed: {self._failure}"
-            )
-            warnings.warn(message, PyidentWarning, stacklevel=2)
-
-    def expect(self, steps: int) -> None:
-        """Begin to compile now, without waiting, if this many steps are to come later."""
-        if self._kernel.is_a("SXFunction"):
-            seconds = steps * self._kernel.n_instructions() * _SECONDS_PER_OPERATION
-            self.consider(0.0, seconds, wait=False)
+            self.final = True
+            text = f"Running interpreted, which is slower, since compiling failed: {self._failure}"
+            warn(Finding("compiler-failed", text))
 
     def _compile(self, held: threading.Semaphore | None = None) -> None:
         try:
@@ -78,6 +100,13 @@ class LazyLoop:
                 held.release()
 
     @cached_property
+    def _ir(self) -> str:
+        try:
+            return loop_ir(self._kernel)
+        except Untranslatable:
+            return ""
+
+    @cached_property
     def _source(self) -> str:
         """Empty where CasADi cannot write C for the kernel, as for some rootfinders."""
         try:
@@ -85,7 +114,3 @@ class LazyLoop:
         except RuntimeError:
             return ""
         return "" if "#error" in source else source
-
-    @cached_property
-    def _seconds(self) -> float:
-        return _COMPILER_START_SECONDS + _COMPILE_SECONDS_PER_LINE * self._source.count("\n")

@@ -85,8 +85,8 @@ class Residuals:
         return runner(self._sensitivities(), _PASSES_IN_A_FIT).compiled
 
     def prepare(self) -> None:
-        """Let the compiler start on the Jacobian, while the caller looks for a start."""
-        runner(self._sensitivities(), _PASSES_IN_A_FIT).expect(sum(map(len, self.records)))
+        """Derive the Jacobian's step now, instead of in the first pass."""
+        runner(self._sensitivities(), _PASSES_IN_A_FIT)
 
     def pack(self, initial: Sequence[np.ndarray] | None = None) -> np.ndarray:
         """θ for the present p, and for these initial states or else the predictor's own."""

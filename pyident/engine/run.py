@@ -12,8 +12,7 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.engine.compiler import c_compiler
-from pyident.engine.lazy_loop import LazyLoop
+from pyident.engine.lazy_loop import LazyLoop, can_compile
 from pyident.engine.step import Step, column
 
 CHUNK = 2048
@@ -28,10 +27,10 @@ _forced: ContextVar[bool | None] = ContextVar("compiled", default=None)
 @contextmanager
 def path(compiled: bool | None) -> Iterator[None]:
     """Inside this block, always run compiled (True), never (False), or where it pays (None)."""
-    if compiled and c_compiler() is None:
+    if compiled and not can_compile():
         raise InputError(
-            "compiled=True needs a C compiler. Install one, or pyident's `cc` extra, "
-            "or leave the option out."
+            "compiled=True needs llvmlite or a C compiler. Install one of them, such as pyident's "
+            "`cc` extra, or leave the option out."
         )
     token = _forced.set(_forced.get() if compiled is None else compiled)
     try:
@@ -92,7 +91,7 @@ def runner(step: Step, expected_runs: int = 1) -> "Runner":
 
 
 class Runner:
-    """Runs one step, and moves from the interpreter to C once that costs less."""
+    """Runs one step, and moves from the interpreter to machine code once that costs less."""
 
     def __init__(self, step: Step, expected_runs: int) -> None:
         self._nx, self._ny = step.nx, step.ny
@@ -104,11 +103,6 @@ class Runner:
     @property
     def compiled(self) -> bool:
         return self._native.loop is not None and _forced.get() is not False
-
-    def expect(self, samples: int) -> None:
-        """Get ready, in the background, for runs of this length."""
-        if _forced.get() is None:
-            self._native.expect(samples * self._expected_runs)
 
     def chunks(
         self, p: np.ndarray, u: np.ndarray, state: State
@@ -130,17 +124,14 @@ class Runner:
         for first in range(0, len(u), CHUNK):
             inputs = u[first : first + CHUNK]
             count = len(inputs)
-            if self.compiled:
+            began = time.perf_counter()
+            if compiled := self.compiled:
                 worked = not self._native.loop(count, *addresses[:5], now + size, now, addresses[5])
             else:
-                began = time.perf_counter()
                 worked = self._interpret(x, inputs, constants, y, lines, now, lags)
-                if _forced.get() is None:
-                    seconds, left = (
-                        time.perf_counter() - began,
-                        len(u) * self._expected_runs - first,
-                    )
-                    self._native.consider(seconds, seconds * (left / count - 1))
+            if not self._native.final and (compiled or _forced.get() is None):
+                seconds, left = time.perf_counter() - began, len(u) * self._expected_runs - first
+                self._native.consider(seconds, seconds * (left / count - 1))
             addresses[1] += inputs.nbytes
             if not worked:
                 y.fill(np.nan)

@@ -9,7 +9,12 @@ from pyident.engine.sensitivity import differentiate, linear_subset
 from pyident.engine.step import Step
 from pyident.engine.system import System
 
-PATHS = [False, pytest.param(True, marks=pytest.mark.cc)]
+PATHS = [
+    (ca.SX, False),
+    (ca.SX, True),
+    (ca.MX, False),
+    pytest.param(ca.MX, True, marks=pytest.mark.cc),
+]
 
 
 def delayed_feedback(kind=ca.SX):
@@ -30,8 +35,7 @@ def u():
     return np.random.default_rng(0).normal(size=(2 * engine.CHUNK + 77, 1))
 
 
-@pytest.mark.parametrize("compiled", PATHS)
-@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize(("kind", "compiled"), PATHS)
 def test_a_delay_in_a_loop_runs_at_any_length(u, compiled, kind):
     step = delayed_feedback(kind)
     for lag in (1, 7, engine.CHUNK + 5):
@@ -42,8 +46,7 @@ def test_a_delay_in_a_loop_runs_at_any_length(u, compiled, kind):
         np.testing.assert_allclose(y[:, 0], by_lfilter(p, u[:, 0]), atol=1e-12)
 
 
-@pytest.mark.parametrize("compiled", PATHS)
-@pytest.mark.parametrize("kind", [ca.SX, ca.MX])
+@pytest.mark.parametrize(("kind", "compiled"), PATHS)
 def test_sensitivities_pass_through_the_line(u, compiled, kind):
     p = np.array([0.6, 2.0, 0.2, 9])
     with engine.path(compiled):
@@ -73,7 +76,7 @@ class TestCache:
     p = np.array([0.6, 2.0, 0.2, 3])
 
     def check(self, u):
-        step = delayed_feedback()
+        step = delayed_feedback(ca.MX)
         with engine.path(True):
             y = engine.run(step, self.p, u)
         assert engine.runner(step).compiled
@@ -98,6 +101,12 @@ class TestCache:
 def test_a_broken_compiler_leaves_the_interpreter(u, monkeypatch):
     monkeypatch.setenv("PYIDENT_CC", "no-such-compiler")
     p = np.array([0.6, 2.0, 0.2, 3])
-    with pytest.warns(PyidentWarning, match="interpreted"), engine.path(True):
-        y = engine.run(delayed_feedback(), p, u)
+    with (
+        pytest.warns(
+            PyidentWarning,
+        ) as caught,
+        engine.path(True),
+    ):
+        y = engine.run(delayed_feedback(ca.MX), p, u)
+    assert [each.message.finding.code for each in caught] == ["compiler-failed"]
     np.testing.assert_allclose(y[:, 0], by_lfilter(p, u[:, 0]), atol=1e-12)

@@ -13,8 +13,7 @@ from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import LeastSquares
 from pyident.engine.residuals import Residuals, predictor_inputs
 from pyident.engine.step import Step
-from pyident.models.blocks.base import regress
-from pyident.models.guesses.delay import lagged
+from pyident.models.guesses.regression import lagged, regress
 from pyident.models.noise import noise_step
 
 _MOST_SAMPLES = 10_000

@@ -78,10 +78,10 @@ def point_uncertainty(objective: Objective, point: Point) -> Uncertainty:
             point.factor.matrix[: len(point.factor.matrix) - len(priors)], residuals.count
         )
     gauge = [objective.own_slides(point.p, factor)]
-    if objective.slides:
+    if objective.ambiguities:
         network = objective.network
         signals = network.signals(point.p, objective.records.sample, inner=True)
-        sizes = [each.size(point.p, signals, network.dt, True)[1] for each in objective.slides]
+        sizes = [each.size(point.p, signals, network.dt, True)[1] for each in objective.ambiguities]
         gauge.append(objective.in_theta(sizes, residuals.size))
     doubt = uncertainty_at(residuals, theta, factor, gauge=np.vstack(gauge), priors=priors)
     met = np.zeros(residuals.size, dtype=bool)

@@ -107,7 +107,7 @@ class Problem:
         flat, theta = self._flat, ca.MX.sym("theta", len(self.names))
         rows = flat.turns()
         parts = [ca.MX(0, 1), *([ca.DM(rows) @ (theta - flat.guess)] if len(rows) else [])]
-        if count := len(self._objective.slides):
+        if count := len(self._objective.ambiguities):
             sizes = numeric_function("sizes", theta.numel(), count, flat.sizes, flat.size_slopes)
             parts.append(sizes(theta) - 1)
         return ca.Function("normalisation", [theta], [ca.vertcat(*parts)], ["theta"], ["g"])

@@ -1,24 +1,38 @@
-"""Fitting what a user passes to a model's ports."""
+"""Checks of what a user passes: signals for a model's ports, and a block's options."""
 
 import math
 from collections.abc import Sequence
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset, columns
-
-if TYPE_CHECKING:
-    from pyident.models.model import Model
+from pyident.engine.system import Port
 
 # Sample times that are read off two logs of one source differ by their jitter.
 _SAME_DT = 1e-3
 
 
-def matched(model: "Model", data: Any, outputs: bool = True) -> Dataset:
+class HasInputs(Protocol):
+    @property
+    def input_ports(self) -> Sequence[Port]: ...
+
+
+class Sampled(Protocol):
+    @property
+    def dt(self) -> float: ...
+
+    @property
+    def inputs(self) -> Sequence[str]: ...
+
+    @property
+    def outputs(self) -> Sequence[str]: ...
+
+
+def matched(model: Sampled, data: Any, outputs: bool = True) -> Dataset:
     """The data with the model's signals, in its order: by name, or else by position."""
     if not isinstance(data, Dataset):
         raise InputError(f"The data must be a pyident.Dataset, not {type(data).__name__}.")
@@ -46,7 +60,7 @@ def _chosen(
     )
 
 
-def input_matrix(model: "Model", u: Any) -> np.ndarray:
+def input_matrix(model: Sampled, u: Any) -> np.ndarray:
     """Finite inputs (N, nu), from a Dataset, a mapping by name or an array."""
     if isinstance(u, Dataset):
         matrix = matched(model, u, outputs=False).u_matrix
@@ -67,7 +81,7 @@ def input_matrix(model: "Model", u: Any) -> np.ndarray:
     return matrix
 
 
-def input_level(model: "Model", u: Any) -> np.ndarray:
+def input_level(model: HasInputs, u: Any) -> np.ndarray:
     """One value for each input. Those that a mapping leaves out are at their operating points."""
     levels = {port.name: port.start for port in model.input_ports}
     if hasattr(u, "keys"):
@@ -87,3 +101,23 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
     return int(value)
+
+
+def require_count(block: Any, option: str, least: int, most: int) -> None:
+    """Check a frozen block's option, and keep it as a plain int."""
+    value = getattr(block, option)
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(
+            f"{option} of {block.keyword} must be a whole number from {least} to {most}, "
+            f"not {value!r}."
+        )
+    object.__setattr__(block, option, int(value))
+
+
+def require_flag(block: Any, option: str) -> None:
+    if not isinstance(value := getattr(block, option), bool):
+        raise InputError(f"{option} of {block.keyword} must be true or false, not {value!r}.")

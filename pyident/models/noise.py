@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from pyident.models.blocks.base import require_count
+from pyident.models.arguments import require_count
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 
+Values = dict[str, float]
 Role = Literal["shape", "gain", "level", "constant"]
 
 
@@ -118,3 +119,8 @@ def numbered(stem: str, numbers: Iterable[Any]) -> dict[str, float]:
 def declare(stem: str, numbers: Iterable[Any], **options: Any) -> list[Parameter]:
     """Parameters stem1, stem2, and so on, with these values."""
     return [Parameter(name, value, **options) for name, value in numbered(stem, numbers).items()]
+
+
+def recording_name(name: str, recording: int) -> str:
+    """What a parameter of the first recording, number 0, is called in another one."""
+    return f"{name}@{recording + 1}" if recording else name

@@ -69,7 +69,7 @@ class ScaleAmbiguity:
         return float(size), gradient
 
 
-def slides(network: Network) -> list[ScaleAmbiguity]:
+def ambiguities(network: Network) -> list[ScaleAmbiguity]:
     """Each free scale of the network, upstream first."""
     groups = {wire: frozenset([wire]) for wire in [*range(len(network.inputs)), *network.producers]}
 

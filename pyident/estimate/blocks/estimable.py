@@ -16,7 +16,7 @@ from pyident.models.blocks.base import Values
 from pyident.models.network import Network, Node
 from pyident.models.noise import Shared
 from pyident.models.parameters import Parameter
-from pyident.models.scaling import ScaleAmbiguity, slides
+from pyident.models.scaling import ScaleAmbiguity, ambiguities
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +106,13 @@ class Objective:
         return guarded_poles(self.network, self.slowest)
 
     @cached_property
-    def slides(self) -> list[ScaleAmbiguity]:
+    def ambiguities(self) -> list[ScaleAmbiguity]:
         """The free scales, without those that a fixed value has settled."""
         p = self.pinned(self.network.defaults())
         return [
-            s for s in slides(self.network) if np.array_equal(q := s.scaled(p, 2), self.pinned(q))
+            s
+            for s in ambiguities(self.network)
+            if np.array_equal(q := s.scaled(p, 2), self.pinned(q))
         ]
 
     def pinned(self, p: np.ndarray) -> np.ndarray:
@@ -186,7 +188,9 @@ class Objective:
     def own_slides(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """Gauge rows against the moves that change nothing inside one block."""
         nodes, size = self.network.nodes, factor.jacobian.shape[1]
-        moves = [_over_p(n, each, len(p)) for n in nodes for each in n.block.slides(n.values(p))]
+        moves = [
+            _over_p(n, each, len(p)) for n in nodes for each in n.block.ambiguities(n.values(p))
+        ]
         if not moves:
             return np.empty((0, size))
         norms = np.linalg.norm(factor.jacobian, axis=0)
@@ -208,9 +212,9 @@ class Objective:
     def _gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """A step may change the sources of a free scale in any way but the scaling itself."""
         rows, size = [self.own_slides(p, factor)], factor.jacobian.shape[1]
-        for slide in self.slides:
+        for ambiguity in self.ambiguities:
             gains, own = np.zeros(len(p)), np.zeros(len(p))
-            for node, signal in slide.sources:
+            for node, signal in ambiguity.sources:
                 at = [node.index[name] for name in node.having("gain", signal)]
                 gains[at], own[at] = p[at], 1.0
                 own[[node.index[name] for name in node.having("shape")]] = 1.0

@@ -18,17 +18,17 @@ def normalised(objective: Objective, point: Point, place: bool = True) -> tuple[
     """The point normalised, and whether the model has changed so that it must be solved again."""
     network, p, moved = objective.network, point.p, False
     inner = [node for node in network.nodes if node.block.static and node.having("constant")]
-    if not (objective.slides or inner):
+    if not (objective.ambiguities or inner):
         return point, False
     with np.errstate(all="ignore"):
         signals = network.signals(p, objective.records.sample, inner=True)
         if not all(np.isfinite(each).all() for each in signals):
             return point, False
-        for slide in objective.slides:
-            factor = 1 / slide.size(p, signals, network.dt)[0]
-            p = slide.scaled(p, factor)
+        for ambiguity in objective.ambiguities:
+            factor = 1 / ambiguity.size(p, signals, network.dt)[0]
+            p = ambiguity.scaled(p, factor)
             signals = [
-                each * factor if i in slide.wires else each for i, each in enumerate(signals)
+                each * factor if i in ambiguity.wires else each for i, each in enumerate(signals)
             ]
     rescaled = not np.allclose(p, point.p, rtol=1e-7, atol=0)
     point = _rescaled(objective, point, p) if rescaled else point

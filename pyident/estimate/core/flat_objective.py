@@ -71,17 +71,21 @@ class FlatObjective:
 
     def sizes(self, theta: np.ndarray) -> np.ndarray:
         """For each sliding gain, what the stated normalisation sets to 1."""
-        network, slides, p = self.objective.network, self.objective.slides, self.p_at(theta)
+        network, ambiguities, p = (
+            self.objective.network,
+            self.objective.ambiguities,
+            self.p_at(theta),
+        )
         signals = network.signals(p, self.objective.records.sample)
         if not all(np.isfinite(each).all() for each in signals):
-            return np.full(len(slides), np.nan)
-        return np.array([each.size(p, signals, network.dt)[0] for each in slides])
+            return np.full(len(ambiguities), np.nan)
+        return np.array([each.size(p, signals, network.dt)[0] for each in ambiguities])
 
     def size_slopes(self, theta: np.ndarray) -> np.ndarray:
         """By central differences, since a size hangs on every block before it."""
         objective = self.objective
-        nodes = objective.network.upstream(tuple(w for s in objective.slides for w in s.wires))
-        matrix = np.zeros((len(objective.slides), len(theta)))
+        nodes = objective.network.upstream(tuple(w for s in objective.ambiguities for w in s.wires))
+        matrix = np.zeros((len(objective.ambiguities), len(theta)))
         moves = np.diag(_DIFFERENCE * self.scale)
         for position, i in enumerate(objective.free):
             if any(i in node.index.values() for node in nodes):

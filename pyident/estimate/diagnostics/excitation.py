@@ -92,7 +92,7 @@ def _few_levels(name: str, u: np.ndarray, node: Node, parameters: int) -> list[s
 
 def _few_tones(name: str, u: np.ndarray, node: Node) -> list[str]:
     needed = len(node.having("gain") + node.having("shape"))
-    if node.block.slides(node.block.defaults()):
+    if node.block.ambiguities(node.block.defaults()):
         needed = 2 * len(node.states)
     count = _tones(u[:_MOST_SAMPLES], min(_MOST_TONES, (needed - 1) // 2))
     if not count:

@@ -69,7 +69,7 @@ def undetermined(objective: Objective, p: np.ndarray, doubt: Uncertainty) -> lis
     # An entry of a basis that is itself a free choice has no meaning to doubt.
     arbitrary = np.zeros(len(p), dtype=bool)
     for node in objective.network.nodes:
-        arbitrary[list(node.index.values())] |= bool(node.block.slides(node.values(p)))
+        arbitrary[list(node.index.values())] |= bool(node.block.ambiguities(node.values(p)))
     loose = (doubt.std[:count] > np.abs(p[free])) & ~lost & ~arbitrary[free]
     alike = loose & (doubt.inflation[:count] > _INFLATED)
 

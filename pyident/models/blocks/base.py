@@ -4,16 +4,14 @@ import dataclasses
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Integral
 from typing import Any, ClassVar, Literal
 
 import casadi as ca
 import numpy as np
 
-from pyident._support.errors import InputError
-from pyident.models.parameters import Parameter
+from pyident.models.guesses.scatter import scattered_guesses
+from pyident.models.parameters import Parameter, Values
 
-Values = dict[str, float]
 Symbols = Mapping[str, Any]
 Limits = dict[str, tuple[float, float]]
 
@@ -80,9 +78,7 @@ class Block(ABC):
         They may leave values out, and y is known only up to a scale and an offset. The default
         scatters seeded trials around the declared values.
         """
-        from pyident.models.guesses.scatter import scattered_guesses
-
-        yield from scattered_guesses(self, u, y, dt)
+        yield from scattered_guesses(self, u, y, dt, self.constants(u))
 
     def constants(self, u: np.ndarray) -> Values:
         """The constants that the block takes from its input, such as knots."""
@@ -111,7 +107,7 @@ class Block(ABC):
         """Weighted sums of parameters that are about N(0, 1) where the data says nothing."""
         return []
 
-    def slides(self, values: Values) -> list[Values]:
+    def ambiguities(self, values: Values) -> list[Values]:
         """Directions in which its parameters can move without changing what the block does."""
         return []
 
@@ -160,33 +156,3 @@ class Block(ABC):
             elif text != json.dumps(defaults.get(name), default=str):
                 words.append(f"{name}={text}")
         return f"{self.name()}({','.join(words)})" if words else self.name()
-
-
-def require_count(block: Any, option: str, least: int, most: int) -> None:
-    """Check a frozen block's option, and keep it as a plain int."""
-    value = getattr(block, option)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(
-            f"{option} of {block.keyword} must be a whole number from {least} to {most}, "
-            f"not {value!r}."
-        )
-    object.__setattr__(block, option, int(value))
-
-
-def require_flag(block: Any, option: str) -> None:
-    if not isinstance(value := getattr(block, option), bool):
-        raise InputError(f"{option} of {block.keyword} must be true or false, not {value!r}.")
-
-
-def regress(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Least-squares coefficients, whatever the columns' units, and what they leave of y."""
-    gram = columns.T @ columns
-    norms = np.sqrt(np.diag(gram))
-    norms = np.where(norms > 0, norms, 1.0)
-    scaled = gram / norms / norms[:, None] + 1e-13 * np.eye(len(norms))
-    coefficients = (np.linalg.solve(scaled, (y.T @ columns / norms).T).T / norms).T
-    return coefficients, y - columns @ coefficients

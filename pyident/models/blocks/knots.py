@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyident.models.blocks.base import Limits, Symbols, Values, require_count, require_flag
+from pyident.models.arguments import require_count, require_flag
+from pyident.models.blocks.base import Limits, Symbols, Values
 from pyident.models.blocks.static import CENTER, OFFSET, StaticBlock, spanning
 from pyident.models.parameters import Parameter, declare, numbered, series
 

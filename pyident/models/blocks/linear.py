@@ -10,10 +10,12 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.engine.filters import observer_form, radius
-from pyident.models.blocks.base import Block, Symbols, Values, regress, require_count
+from pyident.models.arguments import require_count
+from pyident.models.blocks.base import Block, Symbols, Values
 from pyident.models.blocks.simulation import slopes
 from pyident.models.blocks.static import OFFSET
 from pyident.models.guesses.instrumental import rational_guesses
+from pyident.models.guesses.regression import regress
 from pyident.models.parameters import Parameter, declare, numbered, series
 
 OPERATING_POINT = Parameter("operating_point", 0.0, role="constant")

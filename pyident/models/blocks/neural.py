@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from pyident.models.blocks.base import Limits, Symbols, Values, regress, require_count
+from pyident.models.arguments import require_count
+from pyident.models.blocks.base import Limits, Symbols, Values
 from pyident.models.blocks.static import (
     CENTER,
     OFFSET,
@@ -17,6 +18,7 @@ from pyident.models.blocks.static import (
     rescaled_positions,
     spanning,
 )
+from pyident.models.guesses.regression import regress
 from pyident.models.parameters import Parameter, declare, numbered, series
 
 # The prior's standard deviation for a unit's height, in rises of the whole curve.

@@ -12,11 +12,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.models.blocks.base import Limits, Symbols, Values, regress, require_flag
+from pyident.models.arguments import require_flag
+from pyident.models.blocks.base import Limits, Symbols, Values
 from pyident.models.blocks.linear import OPERATING_POINT, LinearBlock
 from pyident.models.blocks.simulation import slopes
 from pyident.models.blocks.static import OFFSET
-from pyident.models.guesses.delay import scan_delays
+from pyident.models.guesses.regression import regress, scan_delays
 from pyident.models.parameters import Parameter
 
 _GAIN = Parameter("gain", role="gain")

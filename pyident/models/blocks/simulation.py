@@ -1,6 +1,7 @@
 """One block by itself: its step, and its response to a signal."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Protocol
 
 import casadi as ca
 import numpy as np
@@ -9,12 +10,34 @@ from pyident._support.errors import InputError
 from pyident.engine.run import run
 from pyident.engine.sensitivity import differentiate
 from pyident.engine.step import Step, column
-from pyident.models.blocks.base import Block, Values
 from pyident.models.cache import by_structure
+from pyident.models.parameters import Parameter, Values
+
+
+class Equations(Protocol):
+    """What it takes to run a block. `Block` builds on this module, and documents each member."""
+
+    integrates: ClassVar[bool]
+
+    @property
+    def states(self) -> int: ...
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def parameters(self) -> Sequence[Parameter]: ...
+
+    def defaults(self) -> Values: ...
+
+    def step(self, x: Any, u: Any, p: Mapping[str, Any], dt: float) -> tuple[Any, Any]: ...
+
+    def steady(self, u: Any, p: Mapping[str, Any], dt: float) -> Any: ...
+
+    def lag(self, p: Mapping[str, Any], dt: float) -> Any: ...
 
 
 @by_structure
-def block_step(block: Block, dt: float) -> Step:
+def block_step(block: Equations, dt: float) -> Step:
     """The block's step, whose p holds its parameters in their declared order."""
     names = [parameter.name for parameter in block.parameters()]
     x, u = ca.SX.sym("x", block.states), ca.SX.sym("u", block.shape[0])
@@ -47,14 +70,19 @@ def block_step(block: Block, dt: float) -> Step:
     )  # fmt: skip
 
 
-def respond(block: Block, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:
+def respond(block: Equations, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:
     """The output from a steady start; (N,) for one signal, as u may be."""
     y = run(block_step(block, dt), _vector(block, values), u.reshape(len(u), -1))
     return y[:, 0] if y.shape[1] == 1 else y
 
 
 def slopes(
-    block: Block, values: Values, names: list[str], u: np.ndarray, dt: float = 1.0, signal: int = 0
+    block: Equations,
+    values: Values,
+    names: list[str],
+    u: np.ndarray,
+    dt: float = 1.0,
+    signal: int = 0,
 ) -> np.ndarray:
     """The derivatives of one output by some parameters, (N, len(names))."""
     order = list(block.defaults())
@@ -63,5 +91,5 @@ def slopes(
     return rows.reshape(len(u), -1, len(names) + 1)[:, signal, :-1]
 
 
-def _vector(block: Block, values: Values) -> np.ndarray:
+def _vector(block: Equations, values: Values) -> np.ndarray:
     return np.array([values.get(name, value) for name, value in block.defaults().items()])

@@ -8,7 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.models.blocks.base import Symbols, Values, require_count, require_flag
+from pyident.models.arguments import require_count, require_flag
+from pyident.models.blocks.base import Symbols, Values
 from pyident.models.blocks.linear import LinearBlock
 from pyident.models.guesses.subspace import state_space_guesses
 from pyident.models.parameters import Parameter
@@ -89,7 +90,7 @@ class StateSpace(LinearBlock):
     def shrunk(self, values: Values, factor: float) -> Values:
         return {name: values[name] * factor for name in self._names()["A"].flat}
 
-    def slides(self, values: Values) -> list[Values]:
+    def ambiguities(self, values: Values) -> list[Values]:
         """The changes of basis."""
         m = {key: np.array(rows) for key, rows in self._matrices(values).items()}
         turns = np.eye(self.n**2).reshape(-1, self.n, self.n)

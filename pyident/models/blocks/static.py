@@ -8,8 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.models.blocks.base import Block, Symbols, Values, regress, require_count
+from pyident.models.arguments import require_count
+from pyident.models.blocks.base import Block, Symbols, Values
 from pyident.models.blocks.simulation import respond, slopes
+from pyident.models.guesses.regression import regress
 from pyident.models.guesses.scatter import scattered
 from pyident.models.parameters import Parameter, declare, numbered, series
 

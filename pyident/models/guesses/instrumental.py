@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyident.engine.filters import filtered, impulse, stabilised
-from pyident.models.blocks.base import regress
-from pyident.models.guesses.delay import lagged
+from pyident.models.guesses.regression import lagged, regress
 
 Rational = tuple[np.ndarray, np.ndarray, float]
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pyident.models.blocks.base import Block, Values, regress
-from pyident.models.blocks.simulation import respond
-from pyident.models.parameters import Parameter
+from pyident.models.blocks.simulation import Equations, respond
+from pyident.models.guesses.regression import regress
+from pyident.models.parameters import Parameter, Values
 
 _TRIALS_PER_PARAMETER = 24
 _MOST_TRIALS = 160
 _DECADES = 2.0
 
 
-def scattered(block: Block, u: np.ndarray, roles: tuple[str, ...] = ("shape",)) -> list[Values]:
+def scattered(block: Equations, u: np.ndarray, roles: tuple[str, ...] = ("shape",)) -> list[Values]:
     """The declared values, then seeded trials of the parameters in these roles."""
     open_ = [each for each in block.parameters() if each.role in roles and not each.fixed]
     rng = np.random.default_rng(0)
@@ -19,9 +19,11 @@ def scattered(block: Block, u: np.ndarray, roles: tuple[str, ...] = ("shape",)) 
     return [{}, *({each.name: _drawn(each, u, rng) for each in open_} for _ in range(count))]
 
 
-def scattered_guesses(block: Block, u: np.ndarray, y: np.ndarray, dt: float) -> list[Values]:
+def scattered_guesses(
+    block: Equations, u: np.ndarray, y: np.ndarray, dt: float, constants: Values
+) -> list[Values]:
     """The declared values first. Then, in turn, the best up to scale and the best as they are."""
-    known = {**block.defaults(), **block.constants(u)}
+    known = {**block.defaults(), **constants}
     trials, errors = [{**known, **each} for each in scattered(block, u)], []
     for values in trials:
         with np.errstate(all="ignore"):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pyident.models.blocks.base import regress
 from pyident.models.guesses.instrumental import correlation_time, rational_guesses
+from pyident.models.guesses.regression import regress
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 

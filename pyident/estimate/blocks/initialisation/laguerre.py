@@ -5,10 +5,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pyident.models.blocks.base import regress
 from pyident.models.blocks.linear import Laguerre
 from pyident.models.blocks.simulation import slopes
 from pyident.models.guesses.instrumental import correlation_time
+from pyident.models.guesses.regression import regress
 
 _LINK_DEGREE = 4
 _LINK_STEPS = 8

@@ -10,8 +10,8 @@ from pyident.engine.filters import filtered
 from pyident.estimate.blocks.estimable import Objective, Point
 from pyident.estimate.core.optimise import refine
 from pyident.estimate.core.records import Records
-from pyident.models.blocks.base import regress
 from pyident.models.blocks.linear import Transfer
+from pyident.models.guesses.regression import regress
 from pyident.models.network import network
 from pyident.models.parameters import series
 from pyident.models.structure import Chain

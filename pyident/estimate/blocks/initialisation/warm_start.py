@@ -8,7 +8,7 @@ import numpy as np
 from pyident.estimate.blocks.estimable import Objective
 from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
 from pyident.estimate.core.records import Records
-from pyident.models.blocks.base import regress
+from pyident.models.guesses.regression import regress
 from pyident.models.network import Network, Node, total
 
 

@@ -4,9 +4,8 @@ from itertools import islice
 
 import numpy as np
 
-from pyident.models.blocks.base import regress
 from pyident.models.blocks.process import FirstOrder, SecondOrder
-from pyident.models.guesses.delay import lagged
+from pyident.models.guesses.regression import lagged, regress
 
 _MOST_SAMPLES = 4000
 _PAST_OUTPUTS = 8

@@ -101,8 +101,8 @@ def _entry(candidate: Candidate, objective: Objective, point: Point) -> FittedCa
     if not np.isfinite(free_run).all():
         raise RunError("Its free run fails.")
     memory = float(np.exp(np.mean(np.log([correlation_length(each) for each in by_output]))))
-    count = len(objective.free) - len(objective.slides)
-    count -= sum(len(node.block.slides(node.values(point.p))) for node in network.nodes)
+    count = len(objective.free) - len(objective.ambiguities)
+    count -= sum(len(node.block.ambiguities(node.values(point.p))) for node in network.nodes)
     unsettled = len(instability(objective, point.p))
     # The reach of the numerator, not the delay, or a coefficient would be as cheap as a delay.
     sizes = (node.block.rational_size() for node in network.nodes if node.states)

@@ -84,7 +84,7 @@ class Hammerstein:
         # To first order the normalisation is a plane, on which every nearby θ is put too.
         signals = network.signals(p, objective.records.sample)
         normal = sum(
-            (each.size(p, signals, network.dt, True)[1] for each in objective.slides),
+            (each.size(p, signals, network.dt, True)[1] for each in objective.ambiguities),
             np.zeros(len(p)),
         )
         planes = [normal[_gains(node)] if node else np.ones(1) for node in self.curves]

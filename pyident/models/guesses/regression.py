@@ -1,9 +1,19 @@
-"""The delay scan: least squares at every whole delay at once, by FFT."""
+"""Linear regression: plain, and at every whole delay at once, by FFT."""
 
 import numpy as np
 
 # A longer delay must fit this much better for each record length, which settles periodic ties.
 _PRICE_OF_DELAY = 0.05
+
+
+def regress(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Least-squares coefficients, whatever the columns' units, and what they leave of y."""
+    gram = columns.T @ columns
+    norms = np.sqrt(np.diag(gram))
+    norms = np.where(norms > 0, norms, 1.0)
+    scaled = gram / norms / norms[:, None] + 1e-13 * np.eye(len(norms))
+    coefficients = (np.linalg.solve(scaled, (y.T @ columns / norms).T).T / norms).T
+    return coefficients, y - columns @ coefficients
 
 
 def scan_delays(

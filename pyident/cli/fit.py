@@ -124,10 +124,9 @@ def _read(
 
 
 def _answer(result: "FitResult", names: Sequence[str], written: Mapping[str, Path]) -> Answer:
-    from pyident.report.fit import fit_facts
+    from pyident.report.fit import fit_facts, ranking_table
     from pyident.report.parameters import parameter_table, time_constants
     from pyident.report.scores import score_table
-    from pyident.report.search import ranking_table
 
     model, search = result.model, result.search
     best = [each for each in search or () if not each.error][:_RANKS_SHOWN]

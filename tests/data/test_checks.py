@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from pyident import Dataset, InputError, excite
 from pyident.data.checks import diagnose
 from pyident.data.recordings import recordings
-from pyident.data.stretches import worth_fitting
+from pyident.data.survey import worth_fitting
 
 N = 1200
 K = np.arange(N)

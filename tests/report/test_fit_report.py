@@ -6,9 +6,8 @@ import pytest
 import pyident
 from pyident import BlockModel, Dataset, write_report
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
-from pyident.report.fit import fit_sections
+from pyident.report.fit import fit_sections, search_section
 from pyident.report.page import Report
-from pyident.report.search import search_section
 
 TRUTH = BlockModel("poly(2), tf(1,1,1)", values={"c2": 0.3, "b1": 0.2, "f1": -0.8})
 

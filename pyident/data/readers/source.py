@@ -1,4 +1,4 @@
-"""Open whatever the user gave, and choose its reader by what it holds."""
+"""Open whatever the user gave, a file or a table in memory, and choose its reader."""
 
 import io
 import os
@@ -7,13 +7,16 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+import pandas as pd
+
 from pyident._support.errors import InputError
 from pyident.data.options import Options
 from pyident.data.readers import limits
-from pyident.data.readers.frames import read_frame
 from pyident.data.readers.matlab import read_matlab
-from pyident.data.readers.table import Table, tidied
+from pyident.data.readers.table import Table, labelled, tidied
 from pyident.data.readers.text import read_text
+from pyident.data.readers.words import is_unit, time_name
 from pyident.data.readers.workbook import read_workbook
 
 _STREAM_BYTES = 10**9
@@ -26,6 +29,7 @@ _UNREAD = {
     b"[{": "a JSON file; load it with pandas and pass the frame to pyident.read",
     b"%PDF": "a PDF file; export the data as CSV",
 }
+_WHERE = "the table"
 
 
 def open_table(source: Any, options: Options, wanted: list[str]) -> Table:
@@ -81,3 +85,63 @@ def _nearest(path: Path) -> str:
     except OSError:
         return ""
     return "".join(f" Did you mean {name!r}?" for name in get_close_matches(path.name, names, n=1))
+
+
+def read_frame(source: Any) -> Table:
+    try:
+        frame = pd.DataFrame(_flat(source) if _is_structured(source) else source)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read a {type(source).__name__} as a table: {error}") from error
+    limits.check_shape(len(frame), frame.shape[1], _WHERE)
+    if frame.empty:
+        raise InputError("The table has no data rows.")
+    series = [frame.iloc[:, index] for index in range(frame.shape[1])]
+    unnamed = isinstance(frame.columns, pd.RangeIndex)
+    titles = ["" if unnamed else _title(label) for label in frame.columns]
+    # The index goes last, so that positions are those of the frame's columns.
+    for level in range(frame.index.nlevels):
+        index = frame.index.get_level_values(level)
+        if index.name is not None or index.dtype.kind in "mMf":
+            series.append(index.to_series())
+            timed = not any(time_name(title)[0] == 2 for title in titles)
+            titles.append(str(index.name or ("time" if timed else "index")))
+    columns = labelled(titles, [_cells(each) for each in series])
+    for column, each in zip(columns, series, strict=True):
+        if each.dtype.kind == "m":
+            column.unit = "s"
+        elif getattr(each.dtype, "tz", None):
+            column.unit = "UTC"
+    return Table(_WHERE, columns, {"format": "table in memory"})
+
+
+def _is_structured(source: Any) -> bool:
+    return isinstance(source, np.ndarray) and source.dtype.names is not None
+
+
+def _flat(records: Any) -> dict[str, np.ndarray]:
+    columns = {}
+    for name in records.dtype.names:
+        values = np.asarray(records[name]).reshape(len(records), -1)
+        for index, vector in enumerate(values.T):
+            columns[name if records[name].ndim == 1 else f"{name}[{index + 1}]"] = vector
+    return columns
+
+
+def _title(label: Any) -> str:
+    if not isinstance(label, tuple):
+        return str(label)
+    *names, last = (str(part) for part in label)
+    return " ".join([*names, f"[{last}]" if is_unit(last) else last]).strip()
+
+
+def _cells(series: Any) -> np.ndarray:
+    kind = series.dtype.kind
+    if kind == "M":
+        return (series.dt.tz_convert(None) if series.dt.tz else series).to_numpy()
+    if kind == "m":
+        return series.dt.total_seconds().to_numpy()
+    if kind in "biuf":
+        return (
+            series.to_numpy(dtype=float, na_value=np.nan) if series.hasnans else series.to_numpy()
+        )
+    return series.to_numpy(dtype=object, na_value=None)

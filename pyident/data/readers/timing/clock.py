@@ -12,8 +12,15 @@ from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.data.options import Options, chosen, flag
 from pyident.data.readers.table import Column, Table
-from pyident.data.readers.timing.stamps import DAY, HOUR, Stamps, from_datetimes, parse_stamps
-from pyident.data.readers.timing.summer_time import wall_clock, without_clock_changes
+from pyident.data.readers.timing.stamps import (
+    DAY,
+    HOUR,
+    Stamps,
+    from_datetimes,
+    parse_stamps,
+    wall_clock,
+    without_clock_changes,
+)
 from pyident.data.readers.words import SECONDS_IN, folded, time_name
 from pyident.data.samples import finite_range, held, spread_over, unmasked
 

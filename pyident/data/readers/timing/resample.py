@@ -9,7 +9,7 @@ from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers import limits
 from pyident.data.readers.timing.clock import TimeColumn
-from pyident.data.readers.timing.pace import EXACT, simplest, usual_step
+from pyident.data.readers.timing.order import EXACT, simplest, usual_step
 from pyident.data.samples import LONG_GAP, LONG_QUIET_GAP, spread_over
 
 _SMALL_GRID = 1_000_000

@@ -7,8 +7,7 @@ from pyident._support.findings import Finding
 from pyident.data.options import Options, flag
 from pyident.data.readers.table import Table
 from pyident.data.readers.timing.clock import TimeColumn
-from pyident.data.readers.timing.order import in_order, spread_out
-from pyident.data.readers.timing.pace import EXACT, even_step
+from pyident.data.readers.timing.order import EXACT, even_step, in_order, spread_out
 from pyident.data.readers.timing.resample import Grid, Track, resampled
 from pyident.data.readers.words import SECONDS_IN, folded
 from pyident.data.samples import held

@@ -10,7 +10,7 @@ from pyident.cli.options import ReportOption, check_outputs, option
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
 
 if TYPE_CHECKING:
-    from pyident.data.survey import Survey
+    from pyident.data.survey import LogSurvey
 
 _MOST_LISTED = 60
 
@@ -62,7 +62,7 @@ def command(
     return Answer(data, [*_paragraphs(found), " ".join(wrote)], found.warnings)
 
 
-def _paragraphs(found: "Survey") -> list[str]:
+def _paragraphs(found: "LogSurvey") -> list[str]:
     from pyident.report.check import COLUMN_TITLES, STRETCH_TITLES, stretch_rows
 
     columns = table(COLUMN_TITLES, [list(each.values()) for each in found.columns[:_MOST_LISTED]])

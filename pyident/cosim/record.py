@@ -44,9 +44,7 @@ class LoopRecord(Dataset):
         return self.whole().to_pandas()
 
     def to_csv(self, path: PathLike) -> Path:
-        from pyident.data.writer import write_csv
-
-        return write_csv(self.whole(), path)
+        return self.whole().to_csv(path)
 
     @overload
     def __getitem__(self, key: str) -> np.ndarray: ...

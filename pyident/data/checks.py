@@ -10,7 +10,7 @@ from pyident.data import faults
 from pyident.data.dataset import Dataset
 from pyident.data.feedback import answers, only_regulates
 from pyident.data.options import flag
-from pyident.data.samples import finite_range, held
+from pyident.data.samples import finite_range, forward_filled
 
 _MOST_PAIRS = 40
 _SPECTRUM = 4096
@@ -164,7 +164,7 @@ def _single_period(u: np.ndarray) -> float | None:
     for step, part in ((stride, u[::stride]), (1, u[:_SPECTRUM]))[: 1 + (stride > 1)]:
         if len(part) < 32:
             return None
-        part = held(part)
+        part = forward_filled(part)
         window = np.hanning(len(part))
         power = np.abs(np.fft.rfft((part - np.average(part, weights=window)) * window)) ** 2
         peak = int(power.argmax())

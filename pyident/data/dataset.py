@@ -10,8 +10,11 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import as_finding
 from pyident._support.names import unknown
+from pyident.data.writer import write_csv
 
 Names = str | Sequence[str]
+
+_SAMPLES_IN_A_BREAK = 1000
 
 
 class Dataset:
@@ -91,10 +94,8 @@ class Dataset:
         """A frame of `time` in seconds, the inputs and the outputs. `read` takes it back."""
         import pandas as pd
 
-        from pyident.data.writer import as_columns, description
-
-        frame = pd.DataFrame(as_columns(self))
-        frame.attrs["pyident"] = description(self)
+        frame = pd.DataFrame(self._columns())
+        frame.attrs["pyident"] = self._roles()
         return frame
 
     def to_csv(self, path: PathLike) -> Path:
@@ -102,9 +103,23 @@ class Dataset:
 
         Units and roles go into a small file beside it, `NAME.csv.columns`, where `read` finds them.
         """
-        from pyident.data.writer import write_csv
+        return write_csv(path, self._columns(), self._roles())
 
-        return write_csv(self, path)
+    def _columns(self) -> dict[str, np.ndarray]:
+        """Time and the signals. The clock jumps at each break, so that a reader splits there."""
+        time = self.time
+        for row in self.breaks:
+            time[row:] += _SAMPLES_IN_A_BREAK * self.dt
+        signals = {name: self[name] for name in self.inputs + self.outputs}
+        return {self._roles()["time"]: time, **signals}
+
+    def _roles(self) -> dict[str, Any]:
+        """What a plain table cannot hold: which column is what, and the units."""
+        clock = "time"
+        while clock in self:
+            clock += "_"
+        roles = {"inputs": list(self.inputs), "outputs": list(self.outputs)}
+        return {"time": clock, **roles, "units": dict(self.units)}
 
     @overload
     def __getitem__(self, key: str) -> np.ndarray: ...

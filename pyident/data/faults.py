@@ -6,7 +6,7 @@ noise-free simulations raise no alarm.
 
 import numpy as np
 
-from pyident.data.samples import finite_range, runs, spread_over
+from pyident.data.samples import finite_range, runs, subsample
 
 _SPIKE_WIDTH = 3
 _NEIGHBOURS = 12
@@ -24,7 +24,7 @@ def _quantum(sizes: np.ndarray) -> float:
 def spikes(y: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """The samples at which an output leaps away for a moment, with no cause in the inputs."""
     steps = np.diff(y)
-    sizes = np.abs(spread_over(steps))
+    sizes = np.abs(subsample(steps))
     if len(sizes) < 2 * _NEIGHBOURS:
         return np.empty(0, dtype=int)
     usual, rounding = float(np.quantile(sizes, 0.9)), _quantum(sizes)
@@ -49,11 +49,11 @@ def _follow_extremes(rows: np.ndarray, inputs: np.ndarray) -> bool:
     """Whether most of these samples come at one lag after an input's pulses or extremes."""
     earlier = np.maximum(rows[:, None] - np.arange(_NEIGHBOURS if len(rows) > 2 else 4), 0)
     for u in inputs.T:
-        some = spread_over(u)
+        some = subsample(u)
         low, high = np.quantile(some, [0.03, 0.97]) if len(some) else (0, 0)
         extreme = (u[earlier] < low) | (u[earlier] > high)
         stepped = u[earlier] != u[np.maximum(earlier - 1, 0)]
-        rarely = np.mean(spread_over(np.diff(u)) != 0) < 0.05
+        rarely = np.mean(subsample(np.diff(u)) != 0) < 0.05
         if (extreme | (stepped & rarely)).mean(axis=0).max() > 0.6:
             return True
     return False
@@ -138,7 +138,7 @@ def limits_reached(u: np.ndarray) -> dict[float, float]:
     if len(moving) < 20:
         return {}
     # The rest before and after a test is no saturation.
-    some = spread_over(u[moving[0] + 1 : moving[-1] + 1])
+    some = subsample(u[moving[0] + 1 : moving[-1] + 1])
     levels = np.unique(some)
     if len(levels) < 8:
         return {}

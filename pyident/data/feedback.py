@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyident.data.samples import held, runs
+from pyident.data.samples import forward_filled, runs
 
 _LAGS = 6
 _WINDOW = 3000
@@ -24,7 +24,7 @@ def answers(inputs: np.ndarray, index: int, y: np.ndarray) -> bool:
     if scaled_u is None or scaled_y is None:
         return False
     if np.mean(np.diff(u) != 0) < 0.25 or len(np.unique(u)) < 6:
-        u, y = held(u), held(scaled_y)
+        u, y = forward_filled(u), forward_filled(scaled_y)
         return _switches_at_thresholds(u, y) or _follows_a_pi_law(u, y)
     others = (_standard(other) for number, other in enumerate(inputs.T[:5]) if number != index)
     return _foretells(scaled_u, scaled_y, [other for other in others if other is not None])
@@ -32,7 +32,7 @@ def answers(inputs: np.ndarray, index: int, y: np.ndarray) -> bool:
 
 def only_regulates(u: np.ndarray, y: np.ndarray) -> bool:
     """Whether a PI law of y, with one set point throughout, leaves nothing of u unexplained."""
-    u, y = held(u), held(y)
+    u, y = forward_filled(u), forward_filled(y)
     y = y - y.mean()
     terms = np.column_stack([y, np.cumsum(y), np.arange(len(y))])
     terms = (terms - terms.mean(axis=0)) / terms.std(axis=0)

@@ -11,7 +11,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset
-from pyident.data.samples import bridged, missing_note, runs, unmasked
+from pyident.data.samples import bridged, missing_note, runs, without_codes
 
 _SHORTEST_PIECE = 10
 
@@ -39,7 +39,7 @@ def cleaned(data: Dataset) -> Dataset:
     signals, notes, changed = {}, list(data.notes), False
     for name in data.inputs + data.outputs:
         is_input, given = name in data.inputs, data[name]
-        values, codes = unmasked(given, sensor=not is_input)
+        values, codes = without_codes(given, sensor=not is_input)
         bad = np.isnan(values)
         if bad.any():
             if bad.all():

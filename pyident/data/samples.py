@@ -24,7 +24,7 @@ def runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[::2], edges[1::2]
 
 
-def spread_over(values: np.ndarray) -> np.ndarray:
+def subsample(values: np.ndarray) -> np.ndarray:
     """Enough of the finite values, from all over a signal, for its statistics."""
     some = values[:: len(values) // _PROBED + 1]
     return some[np.isfinite(some)]
@@ -37,7 +37,7 @@ def finite_range(values: np.ndarray) -> tuple[float, float]:
     return float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
 
 
-def unmasked(
+def without_codes(
     values: np.ndarray, missing: Iterable[float] = (), sensor: bool = False
 ) -> tuple[np.ndarray, Counter[str]]:
     """The signal with NaN for infinities and error codes, and how often each was found.
@@ -92,11 +92,11 @@ def _is_code(values: np.ndarray, code: float) -> bool:
     # On a signal that is large itself, the code shows by the leap to it.
     edges = np.flatnonzero(np.diff(hit))
     leap = finite_range(np.abs(values[edges + 1] - values[edges]))[0]
-    whole = np.mean(spread_over(rest) % 1 == 0) > 0.01
+    whole = np.mean(subsample(rest) % 1 == 0) > 0.01
     return bool((count > 1 and not whole) or leap > 5 * np.quantile(np.abs(np.diff(rest)), 0.99))
 
 
-def held(values: np.ndarray) -> np.ndarray:
+def forward_filled(values: np.ndarray) -> np.ndarray:
     """Each NaN replaced by the last value before it, or at the start by the first one."""
     known = ~np.isnan(values)
     rows = np.where(known, np.arange(len(values)), known.argmax())
@@ -108,7 +108,7 @@ def bridged(values: np.ndarray, longest: float | None = None) -> np.ndarray:
     starts, ends = runs(np.isnan(values))
     if not len(starts) or ends[0] - starts[0] == len(values):
         return values
-    filled = held(values)
+    filled = forward_filled(values)
     if longest is None:
         quiet = filled[starts] == filled[np.minimum(ends, len(values) - 1)]
         long = ends - starts > np.where(quiet & (starts > 0), LONG_QUIET_GAP, LONG_GAP)

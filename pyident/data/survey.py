@@ -17,20 +17,30 @@ from pyident.data.options import Choice, Options, chosen, flag, row_range
 from pyident.data.readers.log import Log, open_log
 from pyident.data.readers.timing.sampling import no_sample_time, stated_step
 from pyident.data.recordings import unbroken
-from pyident.data.samples import finite_range, held, runs, spread_over, unmasked
+from pyident.data.samples import finite_range, forward_filled, runs, subsample, without_codes
 
 _MOST_EXAMINED = 40
 _SEPARATORS = {"\t": "tab", " ": "spaces", ",": "comma", ";": "semicolon"}
 _SET_POINT = re.compile(r"\b(sp|sv|set ?point|setpt|ref|reference|sollwert|mode|auto)\b")
 _INPUT = re.compile(r"\b(u|q|op|co|mv|input|heater|valve|pwm|duty|stellwert)\b")
 _OUTPUT = re.compile(r"\b(y|pv)\b")
-_SHORTEST = 20
-_BLIND = 50
-_MOST = 8
+_SHORTEST_SEGMENT = 20
+_LONGEST_BLIND = 50
+_MOST_SEGMENTS = 8
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Samples `first` to `last`, excluded. `response` is the outputs' range over their noise."""
+
+    first: int
+    last: int
+    moves: int
+    response: float
 
 
 @dataclass
-class Survey:
+class LogSurvey:
     """`data` holds the signals that were examined. Where `dt` is None its samples are rows.
 
     `columns` and `stretches` are tables, with a mapping for each line.
@@ -56,7 +66,7 @@ class Survey:
         return {name.capitalize(): value for name, value in facts.items()}
 
 
-def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> Survey:
+def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> LogSurvey:
     """Without inputs and outputs, every numeric column is examined, in a role that is guessed."""
     log = open_log(source, options, [key for _, key in chosen(inputs) + chosen(outputs)])
     where, warnings = log.table.where, []
@@ -75,11 +85,11 @@ def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> Su
     if log.clock:
         first, last = (log.clock.show(log.clock.seconds[places[end]]) for end in (0, -1))
         details = {"time column": log.clock.name, "from": first, "to": last, **details}
-    found = Survey(
+    found = LogSurvey(
         where, data, rows.stop - rows.start, data.dt if timed else None, guessed, details
     )
     found.columns = _columns(log, data, rows)
-    found.stretches = [_stretch(log, data, places, each) for each in worth_fitting(data)]
+    found.stretches = [_segment_row(log, data, places, each) for each in informative_segments(data)]
     found.warnings = list(dict.fromkeys(warnings + diagnose(data, at_rest=True)))
     return found
 
@@ -87,7 +97,7 @@ def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> Su
 def _guessed(log: Log, warnings: list[Finding]) -> tuple[list[str], list[str]]:
     rows, good = row_range(log.options.rows, len(log), log.table.where), {}
     for column in log.signals[:_MOST_EXAMINED]:
-        values = unmasked(log.cells(column, rows)[0], sensor=True)[0]
+        values = without_codes(log.cells(column, rows)[0], sensor=True)[0]
         if np.isnan(values).all():
             warnings.append(
                 Finding("signal-left-out", f"{column.name} has no good sample.", column.name)
@@ -129,7 +139,7 @@ def _columns(log: Log, data: Dataset, rows: slice) -> list[dict[str, Any]]:
         line |= {"min": None, "max": None, "bad": None}
         if column.kind == "number" and role != "time":
             values, logged, _ = log.cells(column, rows)
-            values = unmasked(values, log.options.codes, sensor=role != "input")[0]
+            values = without_codes(values, log.options.codes, sensor=role != "input")[0]
             low, high = finite_range(values)
             bad = np.isnan(values) & (logged if log.places or logged.mean() < 0.5 else True)
             line |= {"min": low, "max": high, "bad": int(bad.sum())}
@@ -137,9 +147,9 @@ def _columns(log: Log, data: Dataset, rows: slice) -> list[dict[str, Any]]:
     return lines
 
 
-def _stretch(log: Log, data: Dataset, places: np.ndarray, stretch: Stretch) -> dict[str, Any]:
-    ends = int(places[stretch.first]), int(places[stretch.last - 1])
-    seconds = (data.start + data.dt * sample for sample in (stretch.first, stretch.last - 1))
+def _segment_row(log: Log, data: Dataset, places: np.ndarray, segment: Segment) -> dict[str, Any]:
+    ends = int(places[segment.first]), int(places[segment.last - 1])
+    seconds = (data.start + data.dt * sample for sample in (segment.first, segment.last - 1))
     if log.clock:
         first, last = (log.clock.show(log.clock.seconds[row]) for row in ends)
     else:
@@ -148,9 +158,9 @@ def _stretch(log: Log, data: Dataset, places: np.ndarray, stretch: Stretch) -> d
         "rows": f"{min(ends)}:{max(ends) + 1}",
         "from": first,
         "to": last,
-        "input_moves": stretch.moves,
-        "response_over_noise": round(stretch.response),
-        "samples": [stretch.first, stretch.last],
+        "input_moves": segment.moves,
+        "response_over_noise": round(segment.response),
+        "samples": [segment.first, segment.last],
     }
 
 
@@ -183,24 +193,14 @@ def _in_steps(values: np.ndarray) -> bool:
     )
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """Samples `first` to `last`, excluded. `response` is the outputs' range over their noise."""
-
-    first: int
-    last: int
-    moves: int
-    response: float
-
-
 @np.errstate(all="ignore")
-def worth_fitting(data: Dataset) -> list[Stretch]:
+def informative_segments(data: Dataset) -> list[Segment]:
     """The best stretches of cleaned data in which an input moves and an output answers."""
     if not (data.inputs and data.outputs):
         return []
     blind = np.zeros(len(data), dtype=bool)
     for y in data.y_matrix.T:
-        gaps = [(a, b) for a, b in zip(*runs(np.isnan(y)), strict=True) if b - a > _BLIND]
+        gaps = [(a, b) for a, b in zip(*runs(np.isnan(y)), strict=True) if b - a > _LONGEST_BLIND]
         for first, last in gaps + faults.frozen(y):
             blind[first:last] = True
     moved = np.logical_or.reduce([_moves(u) for u in data.u_matrix.T])
@@ -209,21 +209,25 @@ def worth_fitting(data: Dataset) -> list[Stretch]:
     for first, last in unbroken(data):
         for start, end in zip(*runs(~blind[first:last]), strict=True):
             rows = slice(first + int(start), first + int(end))
-            y = np.column_stack([held(own) for own in data.y_matrix[rows].T]) / noise
+            y = np.column_stack([forward_filled(own) for own in data.y_matrix[rows].T]) / noise
             y = np.nan_to_num(y)
             for a, b in _tests(np.flatnonzero(moved[rows]), y):
                 response = float(np.max(np.ptp(np.quantile(y[a:b], [0.01, 0.99], axis=0), axis=0)))
                 moves = int(moved[rows][a:b].sum())
-                found.append(Stretch(rows.start + a, rows.start + b, moves, response))
+                found.append(Segment(rows.start + a, rows.start + b, moves, response))
     # Noise alone spans about five standard deviations.
-    good = [s for s in found if s.last - s.first >= _SHORTEST and (s.response > 7 or s.moves > 50)]
-    best = sorted(good, key=lambda s: -s.response * np.sqrt(s.last - s.first))[:_MOST]
-    return sorted(best, key=lambda stretch: stretch.first)
+    good = [
+        s
+        for s in found
+        if s.last - s.first >= _SHORTEST_SEGMENT and (s.response > 7 or s.moves > 50)
+    ]
+    best = sorted(good, key=lambda s: -s.response * np.sqrt(s.last - s.first))[:_MOST_SEGMENTS]
+    return sorted(best, key=lambda segment: segment.first)
 
 
 def _noise(y: np.ndarray) -> float:
     """The standard deviation of the sample-to-sample noise, or of the rounding."""
-    bends = np.abs(spread_over(np.diff(y, 2)))
+    bends = np.abs(subsample(np.diff(y, 2)))
     low, high = finite_range(y)
     if not bends.any():
         return (high - low) / 1000 or 1.0
@@ -234,7 +238,7 @@ def _noise(y: np.ndarray) -> float:
 def _moves(u: np.ndarray) -> np.ndarray:
     """Where an input moves by more than its own noise; everywhere, if it does so all the time."""
     steps = np.nan_to_num(np.abs(np.diff(u, prepend=u[0])))
-    leaps = steps > 8 * np.median(spread_over(steps))
+    leaps = steps > 8 * np.median(subsample(steps))
     low, high = finite_range(u)
     return leaps if steps[leaps].sum() > (high - low) / 2 else steps > 0
 
@@ -247,12 +251,12 @@ def _tests(moves: np.ndarray, y: np.ndarray) -> list[tuple[int, int]]:
     follows = np.append(moves[1:], len(y))
     opening = int(moves[0])
     for index in sorted(
-        {*np.flatnonzero(follows - moves > 5 * _SHORTEST).tolist(), len(moves) - 1}
+        {*np.flatnonzero(follows - moves > 5 * _SHORTEST_SEGMENT).tolist(), len(moves) - 1}
     ):
         move, following = int(moves[index]), int(follows[index])
         settling = _settling(y[move:following])
-        first = max(0, opening - max(_SHORTEST, settling // 2))
-        last = min(following, move + max(2 * settling, 2 * _SHORTEST))
+        first = max(0, opening - max(_SHORTEST_SEGMENT, settling // 2))
+        last = min(following, move + max(2 * settling, 2 * _SHORTEST_SEGMENT))
         last = len(y) if len(y) - last < last - first and following == len(y) else last
         first = 0 if first < last - first and not spans else first
         if spans and first - spans[-1][1] < 5 * (last - first):

@@ -10,49 +10,29 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, atomic, write_text
-from pyident.data.dataset import Dataset
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _KIND, _VERSION = "pyident.columns", 1
 _ROWS_AT_ONCE = 50_000
-_SAMPLES_IN_A_BREAK = 1000
 
 
-def write_csv(data: Dataset, path: PathLike) -> Path:
-    """Write time, inputs and outputs under their bare names; see `Dataset.to_csv`."""
-    columns = as_columns(data)
+def write_csv(path: PathLike, columns: dict[str, np.ndarray], roles: dict[str, Any]) -> Path:
+    """Write the time and the signals under their bare names, and their `roles` beside them."""
     time, *signals = columns.values()
     with atomic(path) as scratch:
         with scratch.open("w", encoding="utf-8", newline="") as file:
             csv.writer(file, lineterminator="\n").writerow(map(as_text, columns))
-            for first in range(0, len(data), _ROWS_AT_ONCE):
+            for first in range(0, len(time), _ROWS_AT_ONCE):
                 rows = slice(first, first + _ROWS_AT_ONCE)
                 cells = [[f"{stamp:.15g}" for stamp in time[rows].tolist()]]
                 cells += [list(map(repr, signal[rows].tolist())) for signal in signals]
                 file.writelines(f"{','.join(row)}\n" for row in zip(*cells, strict=True))
-        worth_keeping = data.units or (data.inputs and data.outputs) or _companion(path).exists()
-        if worth_keeping and scratch != Path(path) and not Path(path).is_dir():
-            content = {"kind": _KIND, "version": _VERSION, **description(data)}
+        worth_keeping = roles["units"] or (roles["inputs"] and roles["outputs"])
+        regular = scratch != Path(path) and not Path(path).is_dir()
+        if regular and (worth_keeping or _companion(path).exists()):
+            content = {"kind": _KIND, "version": _VERSION, **roles}
             write_text(_companion(path), json.dumps(content, indent=2) + "\n")
     return Path(path)
-
-
-def as_columns(data: Dataset) -> dict[str, np.ndarray]:
-    """Time and the signals. The clock jumps at each break, so that a reader splits there again."""
-    time = data.time
-    for row in data.breaks:
-        time[row:] += _SAMPLES_IN_A_BREAK * data.dt
-    signals = {name: data[name] for name in data.inputs + data.outputs}
-    return {description(data)["time"]: time, **signals}
-
-
-def description(data: Dataset) -> dict[str, Any]:
-    """What a plain table cannot hold: which column is what, and the units."""
-    clock = "time"
-    while clock in data:
-        clock += "_"
-    roles = {"inputs": list(data.inputs), "outputs": list(data.outputs)}
-    return {"time": clock, **roles, "units": dict(data.units)}
 
 
 def write_table(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Path:

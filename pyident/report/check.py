@@ -12,7 +12,7 @@ from pyident.report.page import Report
 from pyident.report.plots import label_y, line, time_axis
 
 if TYPE_CHECKING:
-    from pyident.data.survey import Survey
+    from pyident.data.survey import LogSurvey
 
 COLUMN_TITLES = ("Position", "Column", "Unit", "Role", "Min", "Max", "Bad")
 STRETCH_TITLES = ("--rows", "From", "To", "Input moves", "Response / noise")
@@ -22,7 +22,7 @@ _MOST_MARKS = 300
 _FAULT = COLOURS[4]
 
 
-def check_report(found: "Survey") -> Report:
+def check_report(found: "LogSurvey") -> Report:
     report = Report("Check of a log", found.where, found.warnings)
     names = panels(found.data)
     caption = "The samples as a fit gets them. A gap that splits the record is closed up."
@@ -36,7 +36,7 @@ def check_report(found: "Survey") -> Report:
     return report
 
 
-def stretch_rows(found: "Survey") -> list[list[Any]]:
+def stretch_rows(found: "LogSurvey") -> list[list[Any]]:
     return [list(stretch.values())[: len(STRETCH_TITLES)] for stretch in found.stretches]
 
 
@@ -45,7 +45,7 @@ def panels(data: Dataset) -> tuple[str, ...]:
     return data.outputs[: _MOST_PANELS - len(inputs)] + inputs
 
 
-def draw_signals(axes: list[Any], found: "Survey") -> None:
+def draw_signals(axes: list[Any], found: "LogSurvey") -> None:
     """A panel for each signal, with its faults marked and the good stretches shaded."""
     data = found.data
     time, label = time_axis(data.time) if found.dt else (data.time, "Row")

@@ -21,7 +21,7 @@ ROLES: dict[str, dict[str, Any]] = {
 }
 
 
-def thinned(y: np.ndarray, bins: int = _BINS) -> np.ndarray:
+def decimated(y: np.ndarray, bins: int = _BINS) -> np.ndarray:
     """The rows to draw: each bin's lowest and highest, so that no peak is hidden, and its gaps."""
     if len(y) <= 3 * bins:
         return np.arange(len(y))
@@ -36,9 +36,9 @@ def thinned(y: np.ndarray, bins: int = _BINS) -> np.ndarray:
 
 
 def line(ax: Any, x: Any, y: Any, label: str = "", role: str = "", **style: Any) -> Any:
-    """Draw y against x, thinned where it is long. `role` picks a look from ROLES."""
+    """Draw y against x, decimated where it is long. `role` picks a look from ROLES."""
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
-    rows = thinned(y)
+    rows = decimated(y)
     # A diverging run must not overflow the axis' own arithmetic.
     shown = np.where(np.abs(y[rows]) < 1e150, y[rows], np.nan)
     look = {**ROLES.get(role, {}), **style}
@@ -50,7 +50,7 @@ def line(ax: Any, x: Any, y: Any, label: str = "", role: str = "", **style: Any)
 def band(ax: Any, x: Any, low: Any, high: Any, label: str = "", colour: str = COLOURS[0]) -> None:
     """Shade from low to high."""
     x, low, high = np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in (x, low, high)))
-    rows = np.union1d(thinned(low), thinned(high))
+    rows = np.union1d(decimated(low), decimated(high))
     look = {"color": colour, "alpha": 0.18, "linewidth": 0}
     ax.fill_between(x[rows], low[rows], high[rows], label=_legend_label(label), **look)
 

@@ -31,6 +31,11 @@ class Sample:
     def read(self, content, inputs="OP", outputs="PV", **options):
         return pyident.read(self.write(content), inputs, outputs, **options)
 
+    @staticmethod
+    def note(data, code, subject=""):
+        (found,) = [note for note in data.notes if (note.code, note.subject) == (code, subject)]
+        return found
+
     def assert_same(self, data, code=None):
         assert data.dt == 2.0
         np.testing.assert_array_equal(data.u, self.u)

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from pyident import Dataset, InputError, excite
 from pyident.data.checks import diagnose
 from pyident.data.recordings import recordings
-from pyident.data.survey import worth_fitting
+from pyident.data.survey import informative_segments
 
 N = 1200
 K = np.arange(N)
@@ -130,7 +130,7 @@ def test_codes_in_arrays_are_masked(levels, scale):
     given[[5, 400, 401, 900]] = -9999, -9999, np.inf, np.nan
     (record,) = recordings(Dataset(levels, given))
     assert np.flatnonzero(np.isnan(record.y)).tolist() == [5, 400, 401, 900]
-    assert "4 of 1200" in record.notes[0]
+    assert [(note.code, note.subject) for note in record.notes] == [("missing-samples", "y")]
     assert recordings(record)[0].notes == record.notes
     assert given[5] == -9999
 
@@ -170,7 +170,7 @@ def test_two_bumps_in_a_long_quiet_log():
     u = np.zeros(40_000)
     u[9000:9200], u[30_000:] = 2, -1
     y = plant(u) + np.random.default_rng(0).normal(0, 0.02, len(u))
-    first, second = worth_fitting(Dataset(u, y))
+    first, second = informative_segments(Dataset(u, y))
     assert 8500 < first.first < 9000 and 9230 < first.last < 10_000
     assert 29_500 < second.first < 30_000 and 30_030 < second.last < 31_000
 

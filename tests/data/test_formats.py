@@ -97,7 +97,8 @@ def test_bad_samples_are_masked_and_told(sample):
     data = sample.read(sample.lines(u=u, y=y), missing=-1)
     assert np.flatnonzero(np.isnan(data.y)).tolist() == [5, 50, 51, 90, 120, 150, 200]
     np.testing.assert_array_equal(data.u, sample.u)
-    assert all(word in data.notes[1] for word in ("PV", "7 of 300", "-9999", "data row 5"))
+    note = sample.note(data, "missing-samples", "PV")
+    assert all(word in note for word in ("7 of 300", "-9999", "data row 5"))
 
 
 def test_a_quality_column_masks_its_signal(sample):

@@ -140,7 +140,7 @@ def test_one_stray_stamp_costs_one_row(sample, row, stamp):
     time[row] = stamp
     data = sample.read(sample.lines(time=time))
     np.testing.assert_array_equal(data.y[~np.isnan(data.y)], np.delete(sample.y, row))
-    assert f"data row {row}" in data.notes[0]
+    assert f"data row {row}" in sample.note(data, "rows-left-out")
 
 
 @pytest.mark.parametrize("start", [0, 14])
@@ -167,7 +167,7 @@ def test_a_short_gap_is_masked_and_a_long_one_splits(sample):
     assert np.flatnonzero(np.isnan(first.y)).tolist() == [50, 51, 52]
     np.testing.assert_array_equal(first.u, sample.u[:140])
     np.testing.assert_array_equal(second.y, sample.y[180:])
-    assert "82 s, after 278 s" in data.notes[-1]
+    assert "82 s, after 278 s" in sample.note(data, "record-split")
     assert len(sample.read(lines[:141] + lines[181:], max_gap=100)) == 300
 
 

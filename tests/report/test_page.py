@@ -6,7 +6,7 @@ import pyident
 from pyident._support.text import measured, number
 from pyident.report.figures import canvas, save_figure
 from pyident.report.page import Report
-from pyident.report.plots import line, plot_signals, thinned
+from pyident.report.plots import decimated, line, plot_signals
 
 NAMES = ["<script>alert(1)</script>", r"$\nosuch{$", "_温度 & {{ 1 + 1 }}", '"><img src=x>']
 
@@ -54,7 +54,7 @@ def test_thinning_keeps_every_peak_and_a_long_gap():
     peaks = np.arange(17, len(y), 9973)
     y[peaks] = 50 * (-1.0) ** np.arange(len(peaks))
     y[500_100:504_000] = np.nan
-    rows = thinned(y)
+    rows = decimated(y)
     assert len(rows) < 2000
     assert set(peaks) <= set(rows)
     assert np.isnan(y[rows]).any()

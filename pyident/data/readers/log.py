@@ -28,7 +28,7 @@ from pyident.data.readers.timing.sampling import (
     stated_step,
     with_sample_before,
 )
-from pyident.data.samples import bridged, missing_note, unmasked
+from pyident.data.samples import bridged, missing_note, without_codes
 from pyident.data.writer import described
 
 
@@ -176,7 +176,7 @@ class Log:
         notes: list[Finding],
     ) -> np.ndarray:
         """The values without error codes. What is bad in them is added to the notes."""
-        values, causes = unmasked(values, self.options.codes, sensor=not is_input)
+        values, causes = without_codes(values, self.options.codes, sensor=not is_input)
         bad = np.isnan(values)
         if bad.all():
             raise InputError(

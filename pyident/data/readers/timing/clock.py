@@ -22,7 +22,7 @@ from pyident.data.readers.timing.stamps import (
     without_clock_changes,
 )
 from pyident.data.readers.words import SECONDS_IN, folded, time_name
-from pyident.data.samples import finite_range, held, spread_over, unmasked
+from pyident.data.samples import finite_range, forward_filled, subsample, without_codes
 
 _UNIX_YEARS = (6e8, 4.2e9)  # 1989 to 2103
 _DAY_OF_1970 = {"Excel": 25_569, "MATLAB": 719_529, "Julian": 2_440_587.5}
@@ -99,7 +99,7 @@ def _are_clock_parts(columns: list[Column]) -> bool:
     """Whether these are a clock's hour, minute and second, and not one time in three units."""
     if tuple(map(_part, columns)) != _PARTS[3:]:
         return False
-    hours, minutes, seconds = (spread_over(column.numbers.values) for column in columns)
+    hours, minutes, seconds = (subsample(column.numbers.values) for column in columns)
     return not ((hours % 1).any() or (minutes % 1).any() or (seconds > 60).any())
 
 
@@ -139,7 +139,7 @@ def _variety(column: Column) -> int:
 
 def _runs_on(column: Column) -> bool:
     """Whether the numbers go one way at a steady pace, as time does and a signal does not."""
-    steps = spread_over(np.diff(column.numbers.values[:5000]))
+    steps = subsample(np.diff(column.numbers.values[:5000]))
     steps = steps * np.sign(np.median(steps[steps != 0])) if steps.any() else steps
     forward = steps[steps > 0]
     if not len(forward) or np.mean(steps < 0) > 0.02 or 4 * len(forward) < len(steps):
@@ -218,9 +218,8 @@ def _from_stamps(first: Column, more: list[Column], options: Options, where: str
     texts = _texts(first)
     for column in more:
         if column.kind == "stamp":  # a date may be written only once, or with its midnight
-            filled = texts[
-                held(np.where(pd.isna(first.cells), np.nan, np.arange(len(texts)))).astype(int)
-            ]
+            rows = np.where(pd.isna(first.cells), np.nan, np.arange(len(texts)))
+            filled = texts[forward_filled(rows).astype(int)]
             dates = (re.sub(r"[T ]00:00(:00[.0]*)?$", "", str(text)) for text in filled)
             texts = np.array(
                 [f"{a} {b}" for a, b in zip(dates, _texts(column), strict=True)], object
@@ -249,7 +248,7 @@ def _from_stamps(first: Column, more: list[Column], options: Options, where: str
 
 def _reads_as_clock(column: Column) -> bool:
     """Whether numbers such as 93059 never have a 60 in their minutes or seconds."""
-    values = spread_over(column.numbers.values)
+    values = subsample(column.numbers.values)
     sixties = (values % 100 >= 60) | (values % 10_000 >= 6000)
     return not (column.unit or sixties.any()) and time_name(column.name) == (2, "")
 
@@ -261,7 +260,7 @@ def _clock_seconds(values: np.ndarray) -> np.ndarray:
 
 def _leaps_as_clock(column: Column) -> bool:
     """Whether numbers leap from 93059 to 93100 each minute, and run evenly as a time of day."""
-    values = spread_over(column.numbers.values[:5000])
+    values = subsample(column.numbers.values[:5000])
     low, high = finite_range(values)
     if not (0 <= low < high < 240_000 and _reads_as_clock(column)):
         return False
@@ -326,8 +325,8 @@ def _from_numbers(column: Column, options: Options, more: list[Column]) -> tuple
     """Seconds, and the resolution with which they were written."""
     if more:
         raise InputError(f"Two time columns are a date and a time; {column.name!r} is no date.")
-    values, unit = unmasked(column.numbers.values)[0], _unit(column, options)
-    some = spread_over(values)
+    values, unit = without_codes(column.numbers.values)[0], _unit(column, options)
+    some = subsample(values)
     if not len(some):
         return Stamps(values), 0.0
     middle = float(np.sort(some)[len(some) // 2])
@@ -376,7 +375,7 @@ def _from_numbers(column: Column, options: Options, more: list[Column]) -> tuple
 
 def _counts_days(column: Column, digits: int) -> bool:
     """Days have many decimals and tiny steps, unlike the seconds since midnight."""
-    steps = spread_over(np.diff(np.unique(column.numbers.values[:1000]))).round(10)
+    steps = subsample(np.diff(np.unique(column.numbers.values[:1000]))).round(10)
     step = float(np.median(steps)) if len(steps) else 1.0
     odd = (digits > 4 and step != round(step, 4)) or (
         step < 0.005 and np.mean(steps != step) > 0.02

@@ -8,7 +8,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.data.options import flag
 from pyident.data.readers.timing.clock import TimeColumn, is_newest_first
-from pyident.data.samples import runs, spread_over
+from pyident.data.samples import runs, subsample
 
 _SHORTEST_RUN = 5
 EXACT = 1e-3  # stamps this close to a grid, in samples, are on it
@@ -179,7 +179,7 @@ def _is_whole(seconds: np.ndarray, step: float) -> bool:
 def usual_step(seconds: np.ndarray) -> float:
     """The sample time of uneven stamps: the logger's scan where that shows, or else the median."""
     steps = np.diff(seconds)
-    some = spread_over(steps)
+    some = subsample(steps)
     middle = float(np.sort(some)[(len(some) - 1) // 2])
     for scan in (middle, float(np.quantile(some, 0.05, method="lower"))):
         multiples = some / scan

@@ -10,7 +10,7 @@ from pyident.data.options import flag
 from pyident.data.readers import limits
 from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.order import EXACT, simplest, usual_step
-from pyident.data.samples import LONG_GAP, LONG_QUIET_GAP, spread_over
+from pyident.data.samples import LONG_GAP, LONG_QUIET_GAP, subsample
 
 _SMALL_GRID = 1_000_000
 _MOST_SAMPLES_A_ROW = 1000
@@ -27,7 +27,7 @@ class Track:
 
     def on_change(self) -> bool:
         """Whether it was logged when it moved, or by compression, rather than at every scan."""
-        steps = spread_over(np.diff(self.seconds))
+        steps = subsample(np.diff(self.seconds))
         if len(steps) < 10:
             return True
         short, middle = np.quantile(steps, [0.1, 0.5])
@@ -109,7 +109,7 @@ def resampled(
 
 def _is_compressed(track: Track, own: float) -> bool:
     """Whether whole rows come so unevenly that a pause means no news, and no lost rows."""
-    steps = spread_over(np.diff(track.seconds))
+    steps = subsample(np.diff(track.seconds))
     pauses = steps[steps > 1.75 * own]
     return bool(len(pauses) > max(3, len(steps) / 20) and pauses.sum() > steps.sum() / 2)
 
@@ -149,7 +149,7 @@ def _cuts(
         if track.is_input:
             moved |= (change > 0) & (track.name not in sparse)
         else:
-            usual = spread_over(np.abs(np.diff(track.values)))
+            usual = subsample(np.abs(np.diff(track.values)))
             leapt |= change > 5 * np.quantile(usual, 0.9) if len(usual) else False
     # Where values are logged on change, silence means that nothing moved.
     inputs = [track for track in tracks if track.is_input]
@@ -234,7 +234,7 @@ def _interpolated(track: Track, grid: np.ndarray, own: float, sparse: bool) -> n
     if sparse:
         # A small change after a pause is a deadband: the value stood until the last scan.
         changes = np.abs(np.diff(values))
-        quick = spread_over(changes[np.diff(seconds) < 1.75 * own])
+        quick = subsample(changes[np.diff(seconds) < 1.75 * own])
         burst = np.append(np.where(np.diff(seconds) < 1.75 * own, changes, 0), 0)[after]
         usual = np.quantile(quick, 0.9) if len(quick) else 0
         stood = np.abs(high - low) <= 2 * np.fmax(usual, burst)
@@ -243,7 +243,7 @@ def _interpolated(track: Track, grid: np.ndarray, own: float, sparse: bool) -> n
     line = np.where(on_a_row < EXACT * own, nearest, low + share * (high - low))
     pace = usual_step(seconds)
     if not sparse:
-        spread = np.quantile(spread_over(np.diff(seconds)), 0.75)
+        spread = np.quantile(subsample(np.diff(seconds)), 0.75)
         lost = right - left > (
             1.75 * pace if spread < 1.5 * pace or _on_scan(seconds, pace) else 5 * spread
         )
@@ -252,7 +252,7 @@ def _interpolated(track: Track, grid: np.ndarray, own: float, sparse: bool) -> n
 
 
 def _on_scan(seconds: np.ndarray, pace: float) -> bool:
-    multiples = spread_over(np.diff(seconds)) / pace
+    multiples = subsample(np.diff(seconds)) / pace
     return bool(np.mean(np.abs(multiples - np.round(multiples)) < 0.1) > 0.9)
 
 

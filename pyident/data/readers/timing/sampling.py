@@ -10,7 +10,7 @@ from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.order import EXACT, even_step, in_order, spread_out
 from pyident.data.readers.timing.resample import Grid, Track, resampled
 from pyident.data.readers.words import SECONDS_IN, folded
-from pyident.data.samples import held
+from pyident.data.samples import forward_filled
 
 _RATES = ("fs", "sample rate", "sampling rate", "samplerate")
 _PERIODS = ("ts", "dt", "sample time", "sampling time", "sampletime")
@@ -144,7 +144,7 @@ def _last_of_each(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each stamp, its last good value, and whether anything was logged."""
     good, real = (np.diff(np.cumsum(f)[last], prepend=0) > 0 for f in (~np.isnan(values), logged))
-    return np.where(good, held(values)[last], np.nan), real
+    return np.where(good, forward_filled(values)[last], np.nan), real
 
 
 def _step_at_start(

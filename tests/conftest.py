@@ -3,11 +3,13 @@ import platform
 import shutil
 import signal
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from pyident import PyidentWarning
 from pyident.engine.compiler import c_compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -47,6 +49,22 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYIDENT_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def finds():
+    """`with finds("code"):` expects a warning whose finding has that code, and lists those."""
+
+    @contextmanager
+    def expecting(code):
+        found = []
+        with pytest.warns(PyidentWarning) as caught:
+            yield found
+        findings = [getattr(each.message, "finding", None) for each in caught]
+        found += [each for each in findings if getattr(each, "code", None) == code]
+        assert found, f"no {code} among {findings}"
+
+    return expecting
 
 
 @pytest.fixture(scope="session")

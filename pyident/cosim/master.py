@@ -1,12 +1,12 @@
 """The co-simulation master."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import InputError, PyidentWarning
+from pyident._support.errors import InputError
+from pyident._support.findings import Finding, as_finding, warn
 from pyident.cosim.clock import Clock
 from pyident.cosim.loop import Loop
 from pyident.cosim.members import Member
@@ -71,8 +71,7 @@ def cosimulate(
         delayed=delayed,
         isolate=isolate,
     ).run()
-    for note in data.notes:
-        warnings.warn(note, PyidentWarning, stacklevel=2)
+    warn(*map(as_finding, data.notes))
     return data
 
 
@@ -160,17 +159,17 @@ class Cosimulation:
             notes=self._notes,
         )
 
-    def _reviews(self, data: LoopRecord) -> list[str]:
+    def _reviews(self, data: LoopRecord) -> list[Finding]:
         has_loop = not all(turn.complete for turn in self._loop.turns)
         found = growth_warnings(data) if has_loop else []
         for name, component in self._components.items():
             member, period = self._loop.members[name], self._loop.clock.periods[name]
             own = {port: data[f"{name}.{port}"] for port in (*member.inputs, *member.outputs)}
             if isinstance(component, StepComponent):
-                found += [f"{name}: {warning}" for warning in component.review(own)]
+                found += [as_finding(w).reworded(f"{name}: {w}") for w in component.review(own)]
             elif isinstance(member, PlantMember):
                 steps = {port: values[::period] for port, values in own.items()}
-                found += member.review(steps, period * data.dt)
+                found += map(as_finding, member.review(steps, period * data.dt))
         return found
 
 
@@ -187,9 +186,9 @@ def _ports(loop: Loop, member: Member, table: np.ndarray) -> dict[str, np.ndarra
     return ports | {port: table[:, loop.slots[member.name, port]] for port in member.outputs}
 
 
-def _ordered(wiring: Wiring) -> tuple[list[Turn], list[str]]:
+def _ordered(wiring: Wiring) -> tuple[list[Turn], list[Finding]]:
     """The turns. A loop through a plant is never algebraic: at worst, the plant is read first."""
-    notes: list[str] = []
+    notes: list[Finding] = []
     while True:
         try:
             return signal_order(list(wiring.members.values()), wiring.links), notes
@@ -200,8 +199,11 @@ def _ordered(wiring: Wiring) -> tuple[list[Turn], list[str]]:
                 raise
             plant.direct = False
             notes.append(
-                f"{plant.name} may pass an input straight to an output, inside a loop. It is read "
-                "before its inputs are set, so that part arrives one step late."
+                Finding(
+                    "feedthrough-late",
+                    f"{plant.name} may pass an input straight to an output, inside a loop. It is "
+                    "read before its inputs are set, so that part arrives one step late.",
+                )
             )
 
 

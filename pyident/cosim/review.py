@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cosim.components.sources import Noise
 from pyident.cosim.members import Member, SourceMember
@@ -18,33 +19,41 @@ _GROWTH = 1.5
 _FEWEST_SAMPLES = 3
 
 
-def seed_warnings(members: Mapping[str, Member]) -> list[str]:
+def seed_warnings(members: Mapping[str, Member]) -> list[Finding]:
     """A warning for each set of noises that look independent, but are the same."""
     by_seed: dict[int, list[str]] = {}
     for name, member in members.items():
         if isinstance(member, SourceMember) and isinstance(member.source, Noise):
             by_seed.setdefault(member.source.seed, []).append(name)
     return [
-        f"The noises {' and '.join(names)} share the seed {seed}, so they are not independent."
+        Finding(
+            "shared-seed",
+            f"The noises {' and '.join(names)} share the seed {seed}, so they are not independent.",
+        )
         for seed, names in by_seed.items()
         if len(names) > 1
     ]
 
 
-def undriven_warnings(members: Mapping[str, Member], links: Mapping[Signal, Link]) -> list[str]:
+def undriven_warnings(members: Mapping[str, Member], links: Mapping[Signal, Link]) -> list[Finding]:
     """A plant with no input connected, beside a component that drives nothing: a forgotten link."""
     driving = {name for link in links.values() for _, (name, _) in link.terms}
     idle = [n for n, each in members.items() if each.outputs and n not in driving]
     idle = [name for name in idle if not members[name].is_plant]
     return [
-        f"No input of {name} is connected, so {listed(each.plant.inputs)} stays at its start "
-        f"value, while {listed(idle)} drives nothing. If that is meant, connect it to a number."
+        Finding(
+            "undriven-plant",
+            f"No input of {name} is connected, so {listed(each.plant.inputs)} stays at its start "
+            f"value, while {listed(idle)} drives nothing. If that is meant, connect it to a "
+            "number.",
+            name,
+        )
         for name, each in members.items()
         if idle and isinstance(each, PlantMember) and each.plant.inputs and not each.inputs
     ]
 
 
-def growth_warnings(data: Dataset) -> list[str]:
+def growth_warnings(data: Dataset) -> list[Finding]:
     """A warning for the first output whose swing keeps growing exponentially to the end."""
     if len(data) < _STRETCHES * _FEWEST_SAMPLES:
         return []
@@ -54,8 +63,13 @@ def growth_warnings(data: Dataset) -> list[str]:
         if last[0] > 0 and (last[1:] > _GROWTH * last[:-1]).all():
             since = data.time[-(len(data) * _GROWING_STRETCHES // _STRETCHES)]
             return [
-                f"The loop seems to diverge: the swing of {name} grew "
-                f"{last[-1] / last[0]:.3g}-fold from t = {since:g} s to the end. "
-                "Check the sign of the feedback, and lower the gains."
+                Finding(
+                    "loop-diverges",
+                    f"The loop seems to diverge: the swing of {name} grew "
+                    f"{last[-1] / last[0]:.3g}-fold from t = {since:g} s to the end. "
+                    "Check the sign of the feedback, and lower the gains.",
+                    name,
+                    "serious",
+                )
             ]
     return []

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.engine.system import System
 
 
@@ -94,7 +95,7 @@ class StepComponent(ABC):
         stepper.advance()
         return dict(zip(self.outputs, stepper.y.tolist(), strict=True))
 
-    def review(self, signals: Mapping[str, np.ndarray]) -> list[str]:
+    def review(self, signals: Mapping[str, np.ndarray]) -> list[Finding]:
         """Warnings about a finished run, from the record of this component's own ports."""
         return []
 

@@ -2,13 +2,13 @@
 
 import tempfile
 import uuid
-import warnings
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from pyident._support.errors import InputError, PyidentWarning
+from pyident._support.errors import InputError
 from pyident._support.files import PathLike, atomic
+from pyident._support.findings import Finding, warn
 from pyident._support.progress import progress
 from pyident.engine.compiler import INSTALL_CC
 from pyident.engine.system import System
@@ -49,8 +49,7 @@ def write_fmu(
     ).encode("utf-8", "replace")
     _write_archive(path, members)
     cautions = _cautions(path, version, list(commands))
-    for caution in cautions:
-        warnings.warn(caution, PyidentWarning, stacklevel=3)
+    warn(*cautions)
     return Export(path, (path,), tuple(commands), cautions)
 
 
@@ -107,15 +106,21 @@ def _write_archive(path: Path, members: Mapping[str, bytes]) -> None:
             archive.writestr(member, members[name], zipfile.ZIP_DEFLATED)
 
 
-def _cautions(path: Path, version: int, binaries: list[str]) -> tuple[str, ...]:
+def _cautions(path: Path, version: int, binaries: list[str]) -> tuple[Finding, ...]:
     if not binaries:
         return (
-            f"There is no C compiler, so {path} holds sources only, which its importer must "
-            f"compile. For a binary, install one with: {INSTALL_CC}",
+            Finding(
+                "sources-only",
+                f"There is no C compiler, so {path} holds sources only, which its importer must "
+                f"compile. For a binary, install one with: {INSTALL_CC}",
+            ),
         )
     if version == 2 and {"aarch64-linux", "x86_64-linux"} <= set(binaries):
         return (
-            "FMI 2 has no folder for Linux on Arm. That binary is in binaries/aarch64-linux, "
-            "where some importers do not look; FMI 3 has no such trouble.",
+            Finding(
+                "platform-folder",
+                "FMI 2 has no folder for Linux on Arm. That binary is in binaries/aarch64-linux, "
+                "where some importers do not look; FMI 3 has no such trouble.",
+            ),
         )
     return ()

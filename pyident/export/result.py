@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from pyident._support.findings import Finding
+
 
 @dataclass(frozen=True)
 class Export:
@@ -14,7 +16,7 @@ class Export:
     path: Path
     files: tuple[Path, ...]
     binaries: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     def __fspath__(self) -> str:
         return str(self.path)

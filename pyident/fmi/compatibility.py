@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.fmi.archive import Archive, library_names, this_platform
 from pyident.fmi.description import Description
@@ -44,12 +45,13 @@ def _is_sampled(archive: Archive) -> bool:
     return bool(re.search(r"\bsample\(", archive.flat_text or ""))
 
 
-def events_note(archive: Archive, name: str) -> str | None:
+def events_note(archive: Archive, name: str) -> Finding | None:
     if not finds_events_late(archive):
         return None
-    return (
+    return Finding(
+        "events-late",
         f"In co-simulation, {name} finds each state event up to one communication step late. "
-        "Keep the step short, or use model exchange."
+        "Keep the step short, or use model exchange.",
     )
 
 
@@ -68,14 +70,15 @@ def no_binary(archive: Archive) -> str:
     )
 
 
-def validation_note(archive: Archive) -> str | None:
+def validation_note(archive: Archive) -> Finding | None:
     """fmpy's findings on another tool's model description. Most such FMUs still run well."""
     if "validation" not in archive.learned:
         problems = [] if archive.manifest else _problems(archive)
         more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
-        archive.learned["validation"] = problems and (
+        archive.learned["validation"] = problems and Finding(
+            "invalid-fmu",
             f"{archive.label} fails validation against the FMI standard, but is run anyway: "
-            f"{problems[0].rstrip('.')[:300]}{more}."
+            f"{problems[0].rstrip('.')[:300]}{more}.",
         )
     return archive.learned["validation"] or None
 
@@ -92,7 +95,7 @@ def _problems(archive: Archive) -> list[str]:
 
 def feedthrough_note(
     description: Description, inputs: Sequence[str], outputs: Sequence[str], name: str
-) -> str | None:
+) -> Finding | None:
     """Co-simulation cannot show an input's direct effect within its own sample."""
     declared = {
         output: description.feedthrough.get(output)
@@ -110,4 +113,5 @@ def feedthrough_note(
     way_out = "An FMU exported for model exchange would not lag."
     if "me" in description.interfaces:
         way_out = 'Model exchange has no such lag: give interface="me", or --interface me.'
-    return f"{finding} in co-simulation that effect arrives one sample late. {way_out}"
+    text = f"{finding} in co-simulation that effect arrives one sample late. {way_out}"
+    return Finding("feedthrough-late", text, (direct or unsaid)[0])

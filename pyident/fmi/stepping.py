@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyident._support.errors import InputError, RunError
+from pyident._support.findings import Finding
 from pyident.fmi.description import Description
 
 AGREEMENT = 1e-3  # of an output's range
@@ -55,13 +56,14 @@ def count_substeps(
     return substeps
 
 
-def misfit_note(description: Description, dt: float, name: str) -> str | None:
+def misfit_note(description: Description, dt: float, name: str) -> Finding | None:
     fixed = fixed_step(description)
     if fixed is None or _is_multiple(dt, fixed):
         return None
-    return (
+    return Finding(
+        "fixed-step",
         f"{name} takes fixed steps of {fixed:g} s inside, and the sample time of {dt:g} s is no "
-        "whole number of them, so its outputs lag by up to one step. Choose a dt that is."
+        "whole number of them, so its outputs lag by up to one step. Choose a dt that is.",
     )
 
 
@@ -86,7 +88,7 @@ def halving_note(
     names: Sequence[str],
     plant: str,
     exchange: bool,
-) -> str | None:
+) -> Finding | None:
     """Say so if half the step gives other outputs than `y`, and look for a step that is safe."""
     deadline = time.monotonic() + _SEARCH_SECONDS
     note, advice = None, f"Give a shorter step{_OR_EXCHANGE * exchange}."
@@ -95,20 +97,24 @@ def halving_note(
             finer = rerun(step / 2)
         except RunError:
             if note is None:
-                return f"The step of {plant} is unchecked: the run failed at half of {step:g} s."
+                text = f"The step of {plant} is unchecked: the run failed at half of {step:g} s."
+                return Finding("step-unchecked", text)
             break
         changes = shares(y, finer)
         if changes.max() <= AGREEMENT:
             advice = f"It has settled at {step:.6g} s: give that as step{_OR_EXCHANGE * exchange}."
             break
-        note = note or (
+        note = note or Finding(
+            "step-too-long",
             f"The result of {plant} depends on the communication step: halving it from {step:g} s "
-            f"moves {largest(changes, names)}."
+            f"moves {largest(changes, names)}.",
+            names[int(changes.argmax())],
+            "serious",
         )
         y, step = finer, step / 2
         if time.monotonic() > deadline:
             break
-    return note and f"{note} {advice}"
+    return note.reworded(f"{note} {advice}") if note else None
 
 
 def shares(y: np.ndarray, better: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from pyident import (
     AdaptiveWiener,
     InputError,
     Noise,
-    PyidentWarning,
     RunError,
     Schedule,
     cosimulate,
@@ -64,7 +63,7 @@ def test_rls_learns_to_control_another_plant_with_a_negative_gain():
     assert all((data[f"c.slope{i}"] < 0).all() for i in range(1, 17))
 
 
-@pytest.mark.filterwarnings("ignore:.*not monotone")
+@pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
 @pytest.mark.parametrize("estimator", ["rls", "gradient"])
 def test_units_and_offsets_do_not_matter(estimator):
     other, _ = cooled(1e-4, 1.8e3, -4.6e5, estimator=estimator)
@@ -140,8 +139,8 @@ def test_mirroring_copes_with_zeros_at_infinity_and_double_zeros(polynomial, exp
     assert mirrored(polynomial) == pytest.approx(expected)
 
 
-def test_an_estimate_that_folds_over_gets_a_warning():
-    with pytest.warns(PyidentWarning, match='not monotone.*estimator="rls"'):
+def test_an_estimate_that_folds_over_gets_a_warning(finds):
+    with finds("adaptation-lost"):
         cooled(estimator="gradient")
 
 

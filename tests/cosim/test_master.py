@@ -121,14 +121,14 @@ def test_divergence_is_reported_with_its_time_and_the_data_so_far():
     assert caught.value.data["f.u"] == pytest.approx(2.0 ** np.arange(100) - 1)
 
 
-def test_slow_divergence_gets_a_warning():
-    with pytest.warns(pyident.PyidentWarning, match="seems to diverge"):
+def test_slow_divergence_gets_a_warning(finds):
+    with finds("loop-diverges"):
         cosimulate({"f": Filter([0, -1.05], dt=1)}, {"f.e": "f.u + 1"}, 200)
 
 
-def test_noises_that_share_a_seed_get_a_warning():
+def test_noises_that_share_a_seed_get_a_warning(finds):
     noises = {"a": Noise(1, seed=1), "b": Noise(2, seed=1), "c": Noise(1, seed=2)}
-    with pytest.warns(pyident.PyidentWarning, match="noises a and b share the seed 1"):
+    with finds("shared-seed"):
         cosimulate(noises, {}, 5, dt=1)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pyident import PID, Plant, Playback, PyidentWarning, RunError, Schedule, cosimulate
+from pyident import PID, Plant, Playback, RunError, Schedule, cosimulate
 
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")]
 
@@ -50,19 +50,19 @@ def test_an_fmi_3_array_element_is_driven_by_an_fmi_2_output(plants):
     assert data["new.x[2]"][-1] > 0.5
 
 
-def test_feedthrough_is_on_time_by_model_exchange_and_late_by_co_simulation(plants):
+def test_feedthrough_is_on_time_by_model_exchange_and_late_by_co_simulation(plants, finds):
     connect = {"p.u": Playback([1, 2, 3, 4], 1)}
     on_time = cosimulate({"p": plants["awkward"].with_settings(interface="me")}, connect, 4)
-    with pytest.warns(PyidentWarning, match="direct"):
+    with finds("feedthrough-late"):
         late = cosimulate({"p": plants["awkward"]}, connect, 4)
     assert on_time["p.direct"].tolist() == [1, 2, 3, 4]
     assert late["p.direct"].tolist() == [1, 1, 2, 3]
 
 
-def test_a_loop_through_feedthrough_is_delayed_with_a_warning(plants):
+def test_a_loop_through_feedthrough_is_delayed_with_a_warning(plants, finds):
     parts = {"p": plants["awkward"].with_settings(interface="me"), "c": PID(0.5, dt=1)}
     connect = {"c.setpoint": 8, "c.measurement": "p.direct", "p.u": "c.u"}
-    with pytest.warns(PyidentWarning, match="one step late"):
+    with finds("feedthrough-late"):
         data = cosimulate(parts, connect, 4)
     assert data["c.u"].tolist() == [4, 2, 3, 2.5]
 
@@ -85,10 +85,10 @@ def test_a_step_that_changes_a_loops_answer_is_told(plants, tick):
         return cosimulate(components, connect, 150, dt=tick, periods={"plant": 0.5})
 
     exact = plants["awkward"].with_parameters({"gain": 4 * tick})  # each case is checked anew
-    assert not any("halving" in note for note in run(exact).notes)
+    assert not any(note.code == "step-too-long" for note in run(exact).notes)
     euler = exact.with_parameters({"euler": True})
-    (note,) = (note for note in run(euler).notes if "halving it from 0.5 s" in note)
-    y = run(euler.with_settings(step=float(note.partition("settled at ")[2].split()[0])))["plant.y"]
+    assert "step-too-long" in [note.code for note in run(euler).notes]
+    y = run(euler.with_settings(step=0.5 / 256))["plant.y"]
     assert y[y > 0][0] == pytest.approx(-0.4 * 4 * tick * np.expm1(-0.5), rel=5e-3)
 
 
@@ -98,4 +98,4 @@ def test_an_unstable_plant_that_is_stepped_exactly_raises_no_alarm(plants):
     connect = {"pid.setpoint": 1.0, "pid.measurement": "plant.x[1]", "plant.u[1]": "pid.u"}
     data = cosimulate({"plant": unstable, "pid": PID(kp=-3.0, dt=0.25)}, connect, 75)
     assert data["plant.x[1]"][-1] == pytest.approx(1.5)
-    assert not any("communication" in note for note in data.notes)
+    assert not any(note.code.startswith("step-") for note in data.notes)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from pyident import PID, InputError, Plant, Playback, PyidentWarning, RunError, Schedule, cosimulate
+from pyident import PID, InputError, Plant, Playback, RunError, Schedule, cosimulate
 
 pytestmark = pytest.mark.binary
 
@@ -168,9 +168,9 @@ def test_an_unknown_or_read_only_variable_is_refused(connect, message):
         cosimulate({"tanks": Plant("CascadedTanks")}, connect, 40, dt=4)
 
 
-def test_a_forgotten_link_to_a_plant_is_warned_of():
+def test_a_forgotten_link_to_a_plant_is_warned_of(finds):
     components = {"tanks": Plant("CascadedTanks"), "pi": PID(1, dt=4)}
-    with pytest.warns(PyidentWarning, match="No input of tanks .* pi drives nothing"):
+    with finds("undriven-plant"):
         cosimulate(components, {"pi.measurement": "tanks.y", "pi.setpoint": 5}, 8)
 
 

@@ -11,7 +11,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
-from pyident import InputError, PyidentWarning
+from pyident import InputError
 from pyident.engine.compiler import c_compiler
 from pyident.engine.system import Port, System
 from pyident.export.fmu import write_fmu
@@ -230,9 +230,11 @@ def test_a_system_with_no_input_exports(version, tmp_path):
     assert list(fmpy.simulate_fmu(export, stop_time=3)["k"]) == [5, 6, 7, 8]
 
 
-def test_without_a_compiler_it_holds_sources_and_says_so(mixer, version, tmp_path, monkeypatch):
+def test_without_a_compiler_it_holds_sources_and_says_so(
+    mixer, version, tmp_path, monkeypatch, finds
+):
     monkeypatch.setenv("PYIDENT_CC", "none")
-    with pytest.warns(PyidentWarning, match=r"sources only.*pyident-fmu\[cc\]"):
+    with finds("sources-only"):
         export = mixer.to_fmu(tmp_path / "mixer.fmu", version=version)
     assert export.binaries == ()
     assert fmpy.supported_platforms(export) == ["c-code"]

@@ -68,7 +68,7 @@ def test_an_fmu_holds_names_as_text(awkward, version, tmp_path):
     assert NASTY in texts
 
 
-@pytest.mark.filterwarnings("ignore:There is no C compiler")
+@pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
 def test_a_signal_may_be_called_time(mixer, tmp_path, monkeypatch):
     monkeypatch.setenv("PYIDENT_CC", "none")
     model = mixer.renamed((Port("time"), Port("y")), (Port("y"), Port("")))

@@ -27,9 +27,9 @@ def test_a_pulse_of_one_sample_is_never_stepped_over(awkward, interface):
     assert data.units == {"y": "m"}  # from the declared type
 
 
-def test_feedthrough_is_late_and_warned_of_in_co_simulation_only(awkward):
+def test_feedthrough_is_late_and_warned_of_in_co_simulation_only(awkward, finds):
     u = {"u": [1.0, 2.0, 3.0, 4.0]}
-    with pytest.warns(PyidentWarning, match='feedthrough .* direct.* late.*interface="me"'):
+    with finds("feedthrough-late"):
         assert awkward.simulate(u, 1.0, outputs="direct").y.tolist() == [1, 1, 2, 3]
     exchange = awkward.with_settings(interface="me")
     assert exchange.simulate(u, 1.0, outputs="direct").y.tolist() == [1, 2, 3, 4]
@@ -95,12 +95,11 @@ def test_unix_time_stamps_lose_no_sample(awkward):
     assert data.start == 1.7e9
 
 
-def test_a_step_that_changes_the_answer_is_found_by_halving(awkward):
+def test_a_step_that_changes_the_answer_is_found_by_halving(awkward, finds):
     euler, u = awkward.with_parameters({"euler": True}), np.ones(10)
-    with pytest.warns(PyidentWarning, match="depends on the communication step") as caught:
+    with finds("step-too-long"):
         euler.simulate({"u": u}, 0.5, outputs="y")
-    advised = float(str(caught[0].message).partition("settled at ")[2].split()[0])
-    data = euler.with_settings(step=advised).simulate({"u": u}, 0.5, outputs="y")
+    data = euler.with_settings(step=0.5 / 128).simulate({"u": u}, 0.5, outputs="y")
     assert data.y == pytest.approx(lag(u, 0.5), abs=5e-3)
 
 
@@ -118,9 +117,9 @@ def test_a_value_past_its_declared_bounds_is_warned_of(awkward):
         awkward.simulate({"u": [100, 100]}, 1.0, outputs="y")
 
 
-def test_a_validation_finding_is_only_a_warning(awkward, redescribed):
+def test_a_validation_finding_is_only_a_warning(awkward, redescribed, finds):
     sloppy = redescribed(awkward, 'guid="{1}"', 'guid="{1}" colour="red"')
-    with pytest.warns(PyidentWarning, match="fails validation.*colour"):
+    with finds("invalid-fmu"):
         assert sloppy.simulate({"u": [1, 1]}, 1.0, outputs="y").y == pytest.approx(lag([1, 1], 1))
 
 

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.cosim.components import settings, wiener
 from pyident.data.dataset import sample_time
@@ -132,7 +133,7 @@ class AdaptiveWiener(Exportable, StepComponent):
         description = f"Adaptive Wiener controller, estimator: {self.estimator}"
         return System.of(step, np.empty(0), self.dt, ports, self._output_ports(), description)
 
-    def review(self, signals: Mapping[str, np.ndarray]) -> list[str]:
+    def review(self, signals: Mapping[str, np.ndarray]) -> list[Finding]:
         """Warnings about a finished run: the signs that the estimator lost the plant."""
         slopes = np.column_stack([signals[f"slope{i}"] for i in range(1, self.knots)])
         folded = (slopes * self._first_slope() <= 0).any(axis=1)
@@ -142,8 +143,12 @@ class AdaptiveWiener(Exportable, StepComponent):
             "rls": "Check the sign of slope, and that dead_zone exceeds the peak-to-peak noise.",
         }
         return [
-            f"{fault} in {100 * where.mean():.3g}% of the samples, so the controller may have "
-            f"pushed the wrong way. {advice[self.estimator]}"
+            Finding(
+                "adaptation-lost",
+                f"{fault} in {100 * where.mean():.3g}% of the samples, so the controller may have "
+                f"pushed the wrong way. {advice[self.estimator]}",
+                severity="serious",
+            )
             for fault, where in (
                 ("The estimated f was not monotone", folded),
                 ("The estimated dynamics had their gain reversed", reversed_gain),

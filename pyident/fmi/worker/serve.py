@@ -18,7 +18,7 @@ from typing import IO, Any
 
 import cloudpickle
 
-from pyident._support.errors import PyidentError, RunError
+from pyident._support.errors import PyidentError, PyidentWarning, RunError
 from pyident.fmi.archive import Archive
 from pyident.fmi.worker.process import READY, receive, send
 
@@ -131,8 +131,13 @@ def _answer(request: bytes) -> Reply:
         except BaseException as error:
             reply.error = _portable(error)
     reply.printed = out.getvalue(), err.getvalue()
-    reply.warned = [(each.category, str(each.message)) for each in caught]
+    reply.warned = [(each.category, _text(each.message)) for each in caught]
     return reply
+
+
+def _text(warning: Warning | str) -> str:
+    """A finding travels whole, so that it keeps its code."""
+    return warning.finding if isinstance(warning, PyidentWarning) else str(warning)
 
 
 def _unpacked(request: bytes) -> Callable[[], Any]:

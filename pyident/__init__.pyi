@@ -36,8 +36,8 @@ from pyident.estimate.methods.step_test.cascade import fit_cascade as fit_cascad
 from pyident.estimate.physical.result import Calibration as Calibration
 from pyident.estimate.problem import Problem as Problem
 from pyident.estimate.result import FitResult as FitResult
-from pyident.export.result import Export as Export
-from pyident.fmi.errors import SimulationError as SimulationError
+from pyident.export.files import Export as Export
+from pyident.fmi.instance import SimulationError as SimulationError
 from pyident.models.block_model import BlockModel as BlockModel
 from pyident.models.blocks.base import Block as Block
 from pyident.models.blocks.corners import Absolute as Absolute

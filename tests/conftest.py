@@ -3,13 +3,14 @@ import platform
 import shutil
 import signal
 import sys
+import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from pyident import PyidentWarning
+from pyident import Plant, PyidentWarning
 from pyident.engine.compiler import c_compiler
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -19,6 +20,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # A shell starts background jobs with Ctrl-C ignored, and the tests of Ctrl-C need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+SOURCES = Path(__file__).parent / "fmi" / "fmus"
+# In the order of the enumeration in awkward.c.
+FAULTS = ["none", "hang", "crash", "nan", "discard", "refuse", "diverge", "end", "exit", "leak"]
 X86_LINUX = sys.platform == "linux" and platform.machine() == "x86_64"
 NEEDS = {
     "omc": (shutil.which("omc"), "needs OpenModelica's omc on the PATH"),
@@ -88,3 +92,41 @@ def dask_cluster():
         silence_logs="CRITICAL",
     ) as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def source_fmu(tmp_path_factory):
+    """`source_fmu("awkward")` is the path of an FMU that holds C sources and no binary."""
+
+    def make(name, header=""):
+        path = tmp_path_factory.mktemp("fmu") / f"{name}.fmu"
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.write(SOURCES / f"{name}.xml", "modelDescription.xml")
+            archive.writestr(f"sources/{name}.c", header + (SOURCES / f"{name}.c").read_text())
+        return path
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def awkward(source_fmu):
+    return Plant(source_fmu("awkward"), from_source=True)
+
+
+@pytest.fixture(scope="session")
+def fault():
+    """`fault("crash", at=2)` gives the parameters that make the awkward FMU do so."""
+    return lambda name, at=0.0: {"fault": FAULTS.index(name), "at": at}
+
+
+@pytest.fixture(scope="session")
+def redescribed():
+    """A plant with one stretch of its model description replaced."""
+
+    def change(plant, old, new, **settings):
+        xml = plant.archive.text("modelDescription.xml")
+        assert old in xml
+        members = {"modelDescription.xml": xml.replace(old, new)}
+        return Plant(plant.archive.with_members(members), **settings)
+
+    return change

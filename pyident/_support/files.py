@@ -1,8 +1,9 @@
 """Where pyident keeps its files, and how it writes the user's."""
 
+import io
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -35,6 +36,26 @@ def write_text(path: PathLike, text: str) -> Path:
     """Write a UTF-8 file whole, or not at all."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="\n")
+    return Path(path)
+
+
+def zipped(members: Mapping[str, bytes | str], executable: Container[str] = ()) -> bytes:
+    """A zip archive. Its members carry no date, so that equal contents give equal bytes."""
+    import zipfile
+
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name in sorted(members):
+            member = zipfile.ZipInfo(name)
+            member.external_attr = (0o100755 if name in executable else 0o100644) << 16
+            archive.writestr(member, members[name], zipfile.ZIP_DEFLATED, 9)
+    return buffer.getvalue()
+
+
+def write_bytes(path: PathLike, content: bytes) -> Path:
+    """Write a file whole, or not at all."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)
     return Path(path)
 
 

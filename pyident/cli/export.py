@@ -15,7 +15,7 @@ from pyident.cli.options import assignments, check_folder, check_outputs, option
 
 if TYPE_CHECKING:
     from pyident.engine.system import Port
-    from pyident.export.result import Export
+    from pyident.export.files import Export
 
 _FORMATS = ("fmu", "c", "casadi")
 
@@ -62,9 +62,9 @@ def command(
     for Windows takes a few minutes.
     """
     from pyident.export.c_code import write_c
-    from pyident.export.casadi_file import start_file, write_casadi
+    from pyident.export.files import start_file, write_casadi
     from pyident.export.fmu import write_fmu
-    from pyident.export.predictor import predictor_start, with_predictor_ports
+    from pyident.export.variants import predictor_start, with_predictor_ports
 
     to = _format(to, out)
     only_for = {"--platform": (platforms, "fmu"), "--fmi": (fmi, "fmu"), "--name": (name, "c")}

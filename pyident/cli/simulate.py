@@ -64,7 +64,7 @@ def command(
     Columns drive the inputs of the same name; a plant's other inputs hold their start values. If
     an FMU fails on the way, the samples so far are written to NAME.partial.csv.
     """
-    from pyident.fmi.errors import SimulationError
+    from pyident.fmi.instance import SimulationError
     from pyident.plants.plant import Plant
 
     check_outputs(out, sources=[source, *filter(None, [file])])

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import RunError
-from pyident.cosim.clock import Clock
 from pyident.cosim.members import Action, Member, PortBinding, Running, SourceMember
-from pyident.cosim.order import Turn
 from pyident.cosim.signals import Link, Signal, full_name
-
-DIVERGED = 1e30
+from pyident.cosim.timing import Clock, Turn
+from pyident.fmi.instance import DIVERGED
 
 
 @dataclass(frozen=True)

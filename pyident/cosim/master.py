@@ -7,13 +7,11 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, as_finding, warn
-from pyident.cosim.clock import Clock
 from pyident.cosim.loop import Loop
-from pyident.cosim.members import Member
-from pyident.cosim.order import AlgebraicLoop, Turn, signal_order
-from pyident.cosim.plant_member import PlantMember
+from pyident.cosim.members import Member, PlantMember
 from pyident.cosim.record import LoopRecord
 from pyident.cosim.review import growth_warnings, seed_warnings, undriven_warnings
+from pyident.cosim.timing import AlgebraicLoop, Clock, Turn, signal_order
 from pyident.cosim.wiring import Wiring
 from pyident.data.dataset import Names, as_names
 from pyident.engine.component import StepComponent

@@ -1,26 +1,22 @@
 """Each kind of component, as the master sees it: its ports, and how it is stepped."""
 
-import importlib
 import math
-import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from pathlib import Path
-from types import FrameType
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from pyident._support.errors import InputError, RunError
-from pyident._support.names import listed, unknown
 from pyident.cosim.components.sources import Source
-from pyident.data.dataset import as_names, sample_time
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
+from pyident.plants.open_loop import OpenLoop
+from pyident.plants.plant import Plant
+from pyident.plants.replay import replay_notes
 
 Action = Callable[[float], None]
 
@@ -145,92 +141,65 @@ class SystemMember(Member):
 
 
 @dataclass(kw_only=True)
-class PythonMember(Member):
-    """A user's own class. `fetch` gives the object to run, which may be a copy."""
+class PlantMember(Member):
+    """`inputs` are those that are connected, tunable parameters among them.
 
-    fetch: Callable[[], Any]
+    A plant is read before its inputs are set. Only a `direct` one is read after, so that an
+    input that passes straight through shows in the same tick.
+    """
+
+    plant: Plant
+    direct: bool
 
     @classmethod
-    def of(cls, name: str, component: Any, fetch: Callable[[], Any]) -> "PythonMember":
-        try:
-            dt = None if component.dt is None else sample_time(component.dt)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-        inputs, outputs = (port_names(name, component, side) for side in ("inputs", "outputs"))
-        initial = dict(getattr(component, "initial", None) or {})
-        for port in initial.keys() - set(outputs):
-            raise unknown("output", port, outputs, f"{name}, though its `initial` names it")
-        units = getattr(component, "units", None)
+    def of(cls, name: str, plant: Plant, dt: float | None) -> "PlantMember":
         return cls(
             name=name,
-            inputs=inputs,
-            outputs=outputs,
+            outputs=tuple(plant.outputs),
             dt=dt,
-            units=dict(units) if isinstance(units, Mapping) else {},
-            initial=initial,
-            fetch=fetch,
+            units={key: variable.unit for key, variable in plant.variables.items()},
+            is_plant=True,
+            plant=plant,
+            direct=plant.is_immediate and any(plant.feedthrough.values()),
         )
 
+    def start_value(self, port: str) -> float:
+        return float(self.plant.changed.get(port, self.plant.variables[port].start or 0.0))
+
+    def needs(self, output: str) -> Sequence[str]:
+        passing = self.plant.feedthrough.get(output, ()) if self.direct else ()
+        return [name for name in self.inputs if name in passing]
+
+    def review(self, signals: Mapping[str, np.ndarray], dt: float) -> Sequence[str]:
+        """Doubts about its solver. `signals` are its own ports at its own steps, `dt` apart."""
+        if not self.outputs:
+            return []
+        both = np.column_stack([signals[port] for port in (*self.inputs, *self.outputs)])
+        u, y = np.hsplit(both, [len(self.inputs)])
+        return replay_notes(OpenLoop(self.plant, dt, self.inputs, u, self.outputs, {}, 0, 0.0), y)
+
     def open(self, binding: PortBinding) -> Running:
-        take_step = self.fetch().step
-        readers = list(zip(self.inputs, binding.readers, strict=True))
-        y, outputs = binding.y.data, list(enumerate(self.outputs))
+        instance: Any = None
+        y, readers = binding.y, binding.readers
 
-        def step(t: float) -> None:
-            inputs = {name: read() for name, read in readers}
-            try:
-                given = take_step(t, inputs)
-            except (Exception, SystemExit) as error:
-                raise RunError(f"{self.name} raised {described(error)}") from error
-            try:
-                for index, name in outputs:
-                    y[index] = given[name]
-            except (LookupError, TypeError, ValueError):
-                binding.y[:] = [self._checked(given, name) for name in self.outputs]
-
-        return Running(step=step)
-
-    def _checked(self, given: Any, port: str) -> float:
-        if not isinstance(given, Mapping) or port not in given:
-            found = f"only {listed(map(str, given))}" if isinstance(given, Mapping) else repr(given)
-            raise InputError(
-                f"{self.name}.step must return a dict with a number for each output "
-                f"({listed(self.outputs)}), but gave {found if given != {} else 'an empty one'}."
+        def start(t: float) -> None:
+            nonlocal instance
+            first = binding.first_inputs([self.start_value(port) for port in self.inputs])
+            opened = self.plant.open(
+                binding.dt, inputs=list(self.inputs), outputs=list(self.outputs), first=first
             )
-        try:
-            return float(np.asarray(given[port]).item())
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{self.name}.step gave {given[port]!r} for {port}, which is not one real number."
-            ) from None
+            instance = binding.cleanup.enter_context(opened)
 
+        def read(t: float) -> None:
+            y[:] = instance.get()
 
-def port_names(name: str, component: Any, attribute: str) -> tuple[str, ...]:
-    given = getattr(component, attribute, None) or ()
-    try:
-        names = as_names(given)
-    except TypeError:
-        names = (given,)  # type: ignore[assignment]
-    if not all(isinstance(each, str) and each for each in names) or len(set(names)) < len(names):
-        raise InputError(f"{name}.{attribute} must list distinct port names, not {given!r}.")
-    return names
+        def set_and_read(t: float) -> None:
+            instance.set([reader() for reader in readers])
+            y[:] = instance.get()
 
+        def advance(t: float) -> None:
+            instance.set([reader() for reader in readers])
+            instance.advance()
 
-def described(error: BaseException) -> str:
-    """An exception from a user's code, with the place: the first one outside this package."""
-    machinery = {Path(__file__).parents[1], Path(importlib.__file__).parent}
-    places = [(_file(frame), line) for frame, line in traceback.walk_tb(error.__traceback__)]
-    places = [
-        (file, line)
-        for file, line in places
-        if machinery.isdisjoint(Path(file).parents) and not file.startswith("<frozen")
-    ]
-    # Libraries that the user's code calls are rarely where the mistake is.
-    own = [f" ({file}, line {line})" for file, line in places if file == places[0][0]]
-    return f"{type(error).__name__}: {error}{own[-1] if own else ''}."
-
-
-def _file(frame: FrameType) -> str:
-    """Code that was copied to a worker has lost its file's name, but its module has not."""
-    name = frame.f_code.co_filename
-    return str(frame.f_globals.get("__file__") or name) if name == "<dynamic-code>" else name
+        late = set_and_read if self.direct else None
+        return Running(step=late or read, start=start, peek=read, after_peek=late, advance=advance)

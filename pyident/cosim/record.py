@@ -1,4 +1,4 @@
-"""What a co-simulation gives back."""
+"""What a co-simulation gives back, and what is worth a warning about it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

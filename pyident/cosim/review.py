@@ -7,8 +7,7 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cosim.components.sources import Noise
-from pyident.cosim.members import Member, SourceMember
-from pyident.cosim.plant_member import PlantMember
+from pyident.cosim.members import Member, PlantMember, SourceMember
 from pyident.cosim.signals import Link, Signal
 from pyident.data.dataset import Dataset
 

@@ -10,9 +10,8 @@ from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
 from pyident.cosim.components.sources import Playback, Source
-from pyident.cosim.copies import packed
-from pyident.cosim.members import Member, PythonMember, SourceMember, SystemMember, port_names
-from pyident.cosim.plant_member import PlantMember
+from pyident.cosim.members import Member, PlantMember, SourceMember, SystemMember
+from pyident.cosim.python_member import PythonMember, packed, port_names
 from pyident.cosim.signals import Link, Signal, full_name, parse_link, split_name
 from pyident.data.dataset import Dataset
 from pyident.engine.component import StepComponent

@@ -8,10 +8,9 @@ from pathlib import Path
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, atomic
 from pyident.engine.system import System
+from pyident.export.files import Export
 from pyident.export.kernel import generate
-from pyident.export.result import Export
-from pyident.export.templating import render
-from pyident.export.text import c_word, distinct
+from pyident.export.text import c_word, distinct, render
 
 
 def write_c(system: System, folder: PathLike, *, name: str = "model") -> Export:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pyident._support.files import PathLike
     from pyident.engine.system import System
-    from pyident.export.result import Export
+    from pyident.export.files import Export
 
 
 class Exportable(ABC):
@@ -52,6 +52,6 @@ class Exportable(ABC):
         by name. `state` replaces the steady state at that input. Dead time is carried as states,
         one for each sample.
         """
-        from pyident.export.python_control import control_system
+        from pyident.export.linear import control_system
 
         return control_system(self.system(), at, state)

@@ -2,12 +2,11 @@
 
 import tempfile
 import uuid
-import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from pyident._support.errors import InputError
-from pyident._support.files import PathLike, atomic
+from pyident._support.files import PathLike, write_bytes, zipped
 from pyident._support.findings import Finding, warn
 from pyident._support.progress import progress
 from pyident.engine.compiler import INSTALL_CC
@@ -15,10 +14,9 @@ from pyident.engine.system import System
 from pyident.export import description
 from pyident.export.c_code import c_sources
 from pyident.export.description import Identity
+from pyident.export.files import Export
 from pyident.export.platforms import build, compilers, filed
-from pyident.export.result import Export
-from pyident.export.templating import TEMPLATES, render
-from pyident.export.text import c_word
+from pyident.export.text import TEMPLATES, c_word, render
 
 _VERSIONS = {"2": 2, "2.0": 2, "3": 3, "3.0": 3}
 _LONGEST_IDENTIFIER = 64
@@ -47,7 +45,7 @@ def write_fmu(
         version=version,
         binaries=list(commands),
     ).encode("utf-8", "replace")
-    _write_archive(path, members)
+    write_bytes(path, zipped(members, [name for name in members if name.startswith("binaries/")]))
     cautions = _cautions(path, version, list(commands))
     warn(*cautions)
     return Export(path, (path,), tuple(commands), cautions)
@@ -95,15 +93,6 @@ def _libraries(
             libraries[platform] = build(files, identity.identifier, platform, command)
             advance(platform)
     return libraries
-
-
-def _write_archive(path: Path, members: Mapping[str, bytes]) -> None:
-    """Members carry no date, so that the same model gives the same file."""
-    with atomic(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
-        for name in sorted(members):
-            member = zipfile.ZipInfo(name)
-            member.external_attr = (0o100755 if name.startswith("binaries/") else 0o100644) << 16
-            archive.writestr(member, members[name], zipfile.ZIP_DEFLATED)
 
 
 def _cautions(path: Path, version: int, binaries: list[str]) -> tuple[Finding, ...]:

@@ -10,6 +10,8 @@ from pyident._support.names import unknown
 from pyident.engine.compiler import INSTALL_CC, CompileError, c_compiler, compile_library, zig
 
 HOST: str = fmpy.platform_tuple
+# The standard's C headers, which source FMUs leave out.
+HEADERS = Path(fmpy.__file__).with_name("c-code")
 
 # By FMI 3's name. The oldest glibc that matters keeps the Linux binaries portable.
 _ZIG_TARGETS = {
@@ -71,8 +73,7 @@ def compilers(names: str | Iterable[str] | None) -> dict[str, list[str]]:
 def build(sources: Sequence[Path], identifier: str, platform: str, command: list[str]) -> bytes:
     """One platform's shared library, made beside its sources with the standard's headers."""
     library = sources[0].with_name(_file(identifier, platform))
-    headers = Path(fmpy.__file__).with_name("c-code")
-    compile_library(sources, library, flags=[*_FLAGS, f"-I{headers}"], compiler=command)
+    compile_library(sources, library, flags=[*_FLAGS, f"-I{HEADERS}"], compiler=command)
     return library.read_bytes()
 
 

@@ -1,9 +1,14 @@
-"""Users' names as harmless text in C, XML and python-control, with no two alike."""
+"""Users' names as harmless text in C, XML and python-control, and the templates that take them."""
 
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
+import jinja2
+
+from pyident import __version__
 from pyident.engine.system import Port
 
 
@@ -53,3 +58,25 @@ def described(port: Port) -> str:
         return port.description
     fitted = f"Fitted range: {port.low:.6g} to {port.high:.6g} {port.unit}".rstrip()
     return f"{port.description.rstrip('.')}. {fitted}" if port.description else fitted
+
+
+TEMPLATES = Path(__file__).with_name("templates")
+
+_ENVIRONMENT = jinja2.Environment(
+    loader=jinja2.FileSystemLoader(TEMPLATES),
+    autoescape=jinja2.select_autoescape(["html.jinja"]),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    keep_trailing_newline=True,
+)
+_ENVIRONMENT.filters.update(
+    comment=c_comment,
+    literal=c_string,
+    described=described,
+    double=lambda number: repr(float(number)),
+)
+
+
+def render(template: str, **values: Any) -> str:
+    """Fill in `templates/TEMPLATE.jinja`."""
+    return _ENVIRONMENT.get_template(f"{template}.jinja").render(release=__version__, **values)

@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from pyident._support.errors import InputError
-from pyident._support.files import PathLike, atomic
+from pyident._support.files import PathLike, write_bytes, zipped
 from pyident.fmi.description import Description, read_description
 
 EXTRA = "extra/org.pyident/"
@@ -131,15 +131,9 @@ class Archive:
 
     def with_members(self, changes: Mapping[str, bytes | str | None]) -> "Archive":
         """A copy with members added or replaced; None removes one."""
-        buffer = io.BytesIO()
-        with zipfile.ZipFile(buffer, "w") as target:
-            for name in sorted({*self._members, *changes}):
-                content = changes[name] if name in changes else self.read(name)
-                if content is not None:
-                    member = zipfile.ZipInfo(name)  # undated, so equal contents give equal bytes
-                    member.external_attr = (0o100755 if self._executable(name) else 0o100644) << 16
-                    target.writestr(member, content, zipfile.ZIP_DEFLATED, 9)
-        return Archive(buffer.getvalue(), self.label)
+        kept = {name: self.read(name) for name in self._members.keys() - changes.keys()}
+        members = {name: each for name, each in {**kept, **changes}.items() if each is not None}
+        return Archive(zipped(members, set(filter(self._executable, members))), self.label)
 
     def unpack(self, folder: Path) -> None:
         for name in self._members:
@@ -155,9 +149,7 @@ class Archive:
                 ) from error
 
     def write(self, path: PathLike) -> Path:
-        with atomic(path) as scratch:
-            scratch.write_bytes(self.content)
-        return Path(path)
+        return write_bytes(path, self.content)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (self.key, self.content)

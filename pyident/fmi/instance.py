@@ -1,15 +1,48 @@
-"""One running plant, stepped a sample at a time. FMUs and twins both look like this."""
+"""One running plant, an FMU or a twin: what starts it, how it is stepped, and how it fails."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import hypot
 from typing import Self
 
+import numpy as np
+
 from pyident._support.errors import RunError
+from pyident.data.dataset import Dataset
+from pyident.fmi.archive import Archive
 from pyident.fmi.description import Variable
 
 # No physical signal is this large, but a diverging solver gets here with status OK.
 DIVERGED = 1e30
+
+
+class SimulationError(RunError):
+    """A run crashed, hung, or gave values that are no numbers. The next run starts afresh.
+
+    `time` is the simulated time in seconds, or None if the run never started. `data` is the
+    Dataset up to there, or None, and `log` is what the FMU wrote.
+    """
+
+    time: float | None = None
+    data: Dataset | None = None
+    log: str = ""
+    record: np.ndarray | None = None  # the rows that the job had finished
+
+
+@dataclass(frozen=True)
+class Setup:
+    archive: Archive
+    name: str
+    kind: str  # "cs" or "me"
+    dt: float
+    substeps: int  # communication steps in a sample
+    tolerance: float | None
+    values: dict[str, float | str]  # set before initialisation
+    inputs: tuple[Variable, ...]
+    outputs: tuple[Variable, ...]
+    first: list[float] | None  # the inputs during initialisation
+    sizes: tuple[float, ...] = ()  # for model exchange: the states' nominal values, unless 0
 
 
 class Instance(ABC):

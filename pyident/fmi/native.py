@@ -10,9 +10,8 @@ from typing import Any
 from pyident._support.errors import InputError, RunError
 from pyident.fmi.calls import DISCARD, WARNING, Calls, Channel, Ended
 from pyident.fmi.description import Variable
-from pyident.fmi.instance import Instance
+from pyident.fmi.instance import Instance, Setup
 from pyident.fmi.library import free_library
-from pyident.fmi.setup import Setup
 
 _LAST_SUCCESSFUL_TIME, _TERMINATED = 2, 3  # of fmi2StatusKind
 

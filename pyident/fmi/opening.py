@@ -5,10 +5,8 @@ from functools import partial
 from typing import Any
 
 from pyident._support.errors import RunError
-from pyident.fmi.errors import SimulationError
-from pyident.fmi.instance import Instance
+from pyident.fmi.instance import Instance, Setup, SimulationError
 from pyident.fmi.library import copies
-from pyident.fmi.setup import Setup
 from pyident.fmi.worker import serve
 from pyident.fmi.worker.jobs import TimeLimit
 from pyident.fmi.worker.parent import Worker, take_worker

@@ -1,6 +1,5 @@
 """Compiling the C sources inside an FMU, where it has no binary for this platform."""
 
-import importlib.util
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +7,7 @@ from xml.etree import ElementTree
 
 from pyident._support.errors import InputError
 from pyident.engine.compiler import compile_library
+from pyident.export.platforms import HEADERS
 from pyident.fmi.archive import Archive, library_names
 
 
@@ -45,7 +45,7 @@ def _compile(archive: Archive, identifier: str, folder: Path) -> bytes:
             raise InputError(f"{archive.label} lists the source file {name}, but does not hold it.")
     flags = ["-O2", "-w", *(f"-D{definition}" for definition in recipe.definitions)]
     flags += [f"-I{path}" for path in (folder, *(folder / name for name in recipe.includes))]
-    flags.append(f"-I{fmi_headers()}")
+    flags.append(f"-I{HEADERS}")
     library = folder.parent / Path(library_names(identifier)[0]).name
     return compile_library([folder / f for f in recipe.files], library, flags=flags).read_bytes()
 
@@ -72,10 +72,3 @@ def _recipe(archive: Archive, identifier: str) -> _Recipe:
     files = recipe.files or listed or (["all.c"] if "all.c" in present else present)
     recipe.files = [name for name in dict.fromkeys(files) if name.endswith(".c")]
     return recipe
-
-
-def fmi_headers() -> Path:
-    """The folder of the standard's C headers, which fmpy carries and source FMUs leave out."""
-    fmpy = importlib.util.find_spec("fmpy")
-    assert fmpy and fmpy.origin
-    return Path(fmpy.origin).parent / "c-code"

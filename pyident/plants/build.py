@@ -11,7 +11,7 @@ from pyident._support.errors import InputError, RunError
 from pyident._support.files import PathLike, cache_folder
 from pyident.fmi.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
 from pyident.fmi.compatibility import TWIN_VERDICT
-from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import SimulationError
 from pyident.modelica.omc import Source, choose_model, compile_fmu, flatten
 from pyident.plants.plant import Plant
 

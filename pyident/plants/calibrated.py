@@ -17,8 +17,8 @@ from pyident.engine.residuals import as_predictor
 from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
-from pyident.export.result import Export
-from pyident.export.settling import after_settling
+from pyident.export.files import Export
+from pyident.export.variants import after_settling
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import input_level
 from pyident.models.initial import estimated_state

@@ -14,9 +14,8 @@ from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
 from pyident.data.dataset import Dataset, Names, as_names, sample_time
 from pyident.fmi import stepping, values
-from pyident.fmi.errors import SimulationError
-from pyident.fmi.worker.buffer import ResultBuffer, check_size
-from pyident.fmi.worker.jobs import run_job
+from pyident.fmi.instance import SimulationError
+from pyident.fmi.worker.jobs import ResultBuffer, check_size, run_job
 from pyident.fmi.worker.parent import cores
 from pyident.plants import scales
 from pyident.plants.signals import input_signals

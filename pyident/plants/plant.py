@@ -23,11 +23,9 @@ from pyident.fmi.compatibility import (
     way_to_run,
 )
 from pyident.fmi.description import Variable
-from pyident.fmi.errors import SimulationError
-from pyident.fmi.instance import Instance
+from pyident.fmi.instance import Instance, Setup, SimulationError
 from pyident.fmi.opening import open_binary
-from pyident.fmi.setup import Setup
-from pyident.fmi.start_values import stored_values, with_start_values
+from pyident.fmi.values import stored_values, with_start_values
 from pyident.plants.locate import locate
 from pyident.plants.open_loop import OpenLoop, run_many
 
@@ -285,7 +283,7 @@ class Plant:
         self, inputs: Sequence[str], outputs: Sequence[str], dt: float | None = None
     ) -> list[str]:
         """What to know about a run between these ports."""
-        notes = [validation_note(self.archive)]
+        notes: list[str | None] = [validation_note(self.archive)]
         if self.runs_by == "twin" and self.interface is None:
             notes.append(
                 f"{self.name} has no binary for {this_platform()}, so its symbolic twin runs it."

@@ -8,7 +8,7 @@ from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset, columns
 from pyident.fmi import values
-from pyident.fmi.worker.buffer import check_size
+from pyident.fmi.worker.jobs import check_size
 
 if TYPE_CHECKING:
     from pyident.plants.plant import Plant

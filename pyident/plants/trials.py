@@ -10,7 +10,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.dataset import Dataset
-from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import SimulationError
 from pyident.plants.plant import Plant
 
 # Steps are shares of a parameter's size.

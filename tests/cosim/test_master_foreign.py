@@ -1,8 +1,5 @@
 """Loops with FMUs that are not ours: tunable, discrete, with arrays, feedthrough and faults."""
 
-import zipfile
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -10,20 +7,11 @@ from pyident import PID, Plant, Playback, RunError, Schedule, cosimulate
 
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")]
 
-SOURCES = Path(__file__).parents[1] / "plants" / "fmus"
-
 
 @pytest.fixture(scope="module")
-def plants(tmp_path_factory):
+def plants(awkward, source_fmu):
     """`awkward` is y' = gain·u − y, with `direct` passing u through. `arrays` is FMI 3."""
-    built = {}
-    for name in ("awkward", "arrays"):
-        path = tmp_path_factory.mktemp("fmu") / f"{name}.fmu"
-        with zipfile.ZipFile(path, "w") as archive:
-            archive.write(SOURCES / f"{name}.xml", "modelDescription.xml")
-            archive.write(SOURCES / f"{name}.c", f"sources/{name}.c")
-        built[name] = Plant(path, from_source=True)
-    return built
+    return {"awkward": awkward, "arrays": Plant(source_fmu("arrays"), from_source=True)}
 
 
 @pytest.mark.parametrize("interface", ["cs", "me"])

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from pyident import InputError
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
-from pyident.export.linear import is_affine, linearise
-from pyident.export.python_control import control_system
+from pyident.export.linear import control_system, is_affine, linearise
 
 
 def lag(shape):

@@ -7,7 +7,7 @@ import pytest
 
 from pyident import InputError, Plant, PyidentWarning, RunError
 from pyident._support.files import shipped
-from pyident.fmi.start_values import with_start_values
+from pyident.fmi.values import with_start_values
 from pyident.modelica import omc as modelica
 from pyident.modelica.omc import Source
 from pyident.plants.build import build, prove

@@ -1,6 +1,8 @@
 """A whole run as one trip to a worker, under a time limit, keeping its data if it fails."""
 
 import itertools
+import math
+import mmap
 import re
 import threading
 import time
@@ -14,8 +16,7 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.progress import progress
-from pyident.fmi.errors import SimulationError
-from pyident.fmi.worker.buffer import ResultBuffer
+from pyident.fmi.instance import SimulationError
 from pyident.fmi.worker.parent import Worker, WorkerLost, take_worker
 
 T = TypeVar("T")
@@ -23,7 +24,54 @@ T = TypeVar("T")
 STALL_SECONDS = 60.0
 _LOG_LINES_SHOWN = 8
 _SOLVER_CHATTER = re.compile(r"LOG_\w+\s*\|\s*info\b")
+_HEADER_BYTES = 16
+_MOST_VALUES = 2**30
 _numbers = itertools.count()
+
+
+class ResultBuffer:
+    """A job's results so far, in a mapped file, where they outlive a crash of its process.
+
+    A job fills the rows of `record`, and calls `reached` as it goes.
+    """
+
+    def __init__(self, shape: tuple[int, int], path: Path | None = None) -> None:
+        """Open the buffer at `path`, or start it if it is new. With no path it is in memory."""
+        check_size(shape)
+        size = _HEADER_BYTES + 8 * shape[0] * shape[1]
+        new = path is None or not path.exists()
+        if path is None:
+            memory = mmap.mmap(-1, size)
+        else:
+            with path.open("w+b" if new else "r+b") as file:
+                if new:
+                    file.truncate(size)
+                memory = mmap.mmap(file.fileno(), size)
+        self._header = memoryview(memory)[:_HEADER_BYTES].cast("d")
+        self.record = np.frombuffer(memory, offset=_HEADER_BYTES).reshape(shape)
+        if new:
+            self.reached(0, math.nan)
+
+    def reached(self, rows: int, time: float) -> None:
+        """The first `rows` rows are complete, and the simulation is at `time`."""
+        self._header[0] = rows
+        self._header[1] = time
+
+    @property
+    def rows(self) -> int:
+        return int(self._header[0])
+
+    @property
+    def time(self) -> float | None:
+        return None if math.isnan(self._header[1]) else self._header[1]
+
+
+def check_size(shape: tuple[int, int]) -> None:
+    if shape[0] * max(shape[1], 1) > _MOST_VALUES:
+        raise InputError(
+            f"A record of {shape[0]:,} samples by {shape[1]} signals is past the limit of "
+            f"{_MOST_VALUES:,} values. Use a longer sample time, or a shorter run."
+        )
 
 
 def run_job(
@@ -79,7 +127,7 @@ def _run_in(
                 if cancelled is None and next(polls) % 10 == 0:
                     advance(f"sample {buffer.rows} of {shape[0]}")
 
-            result = worker.call(partial(_with_journal, job, shape, path), watch)
+            result = worker.call(partial(_with_buffer, job, shape, path), watch)
         return result, buffer.record[: buffer.rows].copy()
     except Exception as error:
         raise _explained(error, buffer, worker.log(), label) from None
@@ -88,7 +136,7 @@ def _run_in(
             path.unlink()
 
 
-def _with_journal(job: Callable[[ResultBuffer], T], shape: tuple[int, int], path: Path) -> T:
+def _with_buffer(job: Callable[[ResultBuffer], T], shape: tuple[int, int], path: Path) -> T:
     return job(ResultBuffer(shape, path))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyident.fmi import stepping
-from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import SimulationError
 from pyident.plants.open_loop import OpenLoop
 from pyident.plants.plant import Plant
 from pyident.plants.probe.ranges import Range

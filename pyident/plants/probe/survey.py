@@ -10,7 +10,7 @@ import numpy as np
 from pyident._support.names import listed
 from pyident._support.progress import progress
 from pyident.fmi.description import REAL_TYPES
-from pyident.fmi.errors import SimulationError
+from pyident.fmi.instance import SimulationError
 from pyident.plants.plant import Plant, positive
 from pyident.plants.probe.ladder import SETTLED, Ladder
 from pyident.plants.probe.ranges import input_range

@@ -12,7 +12,7 @@ import numpy as np
 from pyident._support.errors import InputError, PyidentError
 from pyident._support.names import listed, unknown
 from pyident.cosim.components.sources import Noise, Playback, Schedule
-from pyident.cosim.members import described
+from pyident.cosim.python_member import described
 from pyident.data.dataset import as_names, sample_time
 from pyident.data.excitation import excite
 from pyident.plants.plant import Plant

@@ -12,7 +12,7 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
-from pyident.cosim.members import described
+from pyident.cosim.python_member import described
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from pyident._support.errors import InputError, PyidentError
 from pyident._support.files import PathLike
 from pyident._support.names import unknown
 from pyident._support.progress import progress
-from pyident.cosim.members import described
+from pyident.cosim.python_member import described
 from pyident.data.dataset import Names, as_names
 from pyident.workflows.scenario.experiments import PreparedExperiment, with_ports
 from pyident.workflows.scenario.finding import find_scenario

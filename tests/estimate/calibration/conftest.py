@@ -61,7 +61,7 @@ def without_twin():
 @pytest.fixture(scope="session")
 def treacherous():
     """tau·y' = gain·u − y, whose binary crashes, hangs or gives NaN in parts of the range."""
-    folder = Path(__file__).parents[2] / "plants" / "fmus"
+    folder = Path(__file__).parents[2] / "fmi" / "fmus"
     source = (folder / "awkward.c").read_text()
     faults = {
         "due(m, CRASH)": "m->r[TAU] < 0.97",

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.analysis.correlation import CorrelationTest, independence, whiteness
 from pyident.data.dataset import Dataset
 
@@ -61,7 +62,7 @@ class Scores:
     init: int
     steps: int
     traces: Sequence[Trace] = field(repr=False)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     @classmethod
     def of(cls, outputs: Sequence[str], traces: Sequence[Trace], init: int, steps: int) -> "Scores":

@@ -4,7 +4,7 @@ It is H⁻¹·M·H⁻¹, with H = JᵀJ, and M = JᵀΣJ for the Σ of an ARMA f
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -15,9 +15,8 @@ from pyident.engine.problem import Factor, column_norms, unit_rows
 from pyident.engine.residuals import Residuals
 
 # A direction this weak, with every column of J scaled to length 1, is not determined at all.
-_NULL = 1e-9
+NULL = 1e-9
 _NEEDS_QR = 1e-5
-_INVOLVED = 1e-3
 _MOST_SAMPLES = 30_000
 _OUTLIER = 3.0
 # The fit takes up a drift's slowest part, so the noise may be this many times its residuals.
@@ -33,11 +32,16 @@ class Uncertainty:
 
     The `covariance` leaves those moves out, so it holds for whatever the data does determine.
     `inflation` is how much each variance has grown because other unknowns act alike.
+    `directions` are joint moves of the unknowns, in rows, from the best determined to the worst.
+    They are in units of 1/`scale`, and `strengths` tells their effects: 0 where there is none.
     """
 
     covariance: np.ndarray
     undetermined: np.ndarray
     inflation: np.ndarray
+    directions: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    strengths: np.ndarray = field(default_factory=lambda: np.empty(0))
+    scale: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @property
     def std(self) -> np.ndarray:
@@ -53,6 +57,7 @@ def uncertainty_at(
     *,
     gauge: np.ndarray | None = None,
     priors: np.ndarray | None = None,
+    tolerance: float = NULL,
 ) -> Uncertainty:
     """For the engine's residuals at their optimum, where `factor` may be known already."""
     if factor is None or _weakest(factor.jacobian, gauge) < _NEEDS_QR:
@@ -75,52 +80,65 @@ def uncertainty_at(
             wide[:, residuals.columns(record)[:-1]] = chunk[:, :-1]
             yield wide
 
-    return uncertainty(factor.jacobian, errors, rows_of, gauge=gauge, priors=priors)
+    return uncertainty(
+        factor.jacobian, errors, rows_of, gauge=gauge, priors=priors, tolerance=tolerance
+    )
 
 
 def uncertainty(
     jacobian: np.ndarray,
     errors: Sequence[np.ndarray],
-    rows: Rows,
+    rows: Rows | None,
     *,
     gauge: np.ndarray | None = None,
     priors: np.ndarray | None = None,
+    tolerance: float = NULL,
 ) -> Uncertainty:
     """For any least-squares problem.
 
     `jacobian` is J or a factor of it. `errors` are each record's residuals (N, ny), with NaN where
     unobserved. `rows(record)` gives that record's J in chunks: a row for each sample and output,
-    zero where unobserved. The estimate obeys gauge·dθ = 0, and `priors` are extra rows of J.
+    zero where unobserved; without it the errors count as white. The estimate obeys gauge·dθ = 0,
+    and `priors` are extra rows of J. A direction weaker than `tolerance` has no effect.
     """
     size, scale = jacobian.shape[1], column_norms(jacobian)
     priors = np.empty((0, size)) if priors is None else priors
     allowed = _null_space(gauge, scale)
     stacked = np.vstack([jacobian, priors, np.zeros((size, size))]) / scale @ allowed
     _, strengths, directions = np.linalg.svd(stacked, full_matrices=False)
-    directions, seen = allowed @ directions.T, strengths > _NULL
+    directions, seen = allowed @ directions.T, strengths > tolerance
     # In these coordinates H is the identity, so no digits are lost in forming M.
     whitening = directions[:, seen] / strengths[seen]
     basis = whitening / scale[:, None]
 
-    middle = _middle(
-        jacobian @ basis, errors, lambda record: (each @ basis for each in rows(record))
-    )
+    whitened = rows and (lambda record: (each @ basis for each in rows(record)))
+    middle = _middle(jacobian @ basis, errors, whitened)
     middle += (priors @ basis).T @ (priors @ basis)
     covariance = basis @ middle @ basis.T
     return Uncertainty(
         (covariance + covariance.T) / 2,
-        np.linalg.norm(directions[:, ~seen], axis=1) > _INVOLVED,
+        np.linalg.norm(directions[:, ~seen], axis=1) > involved(tolerance),
         np.sum(whitening**2, axis=1),
+        directions.T,
+        strengths * seen,
+        scale,
     )
 
 
-def _middle(jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows) -> np.ndarray:
+def involved(tolerance: float) -> float:
+    """The least share of a direction that is no mere error of J, at this tolerance."""
+    return float(np.clip(1e4 * tolerance, 1e-3, 1e-2))
+
+
+def _middle(jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows | None) -> np.ndarray:
     ny, size = errors[0].shape[1], jacobian.shape[1]
     if not size:
         return np.empty((0, 0))
     counts = sum(np.count_nonzero(np.isfinite(each), axis=0) for each in errors)
     squares = np.sum([np.nansum(np.square(each), axis=0) for each in errors], axis=0)
     variances = squares / np.maximum(counts - size / ny, 1)
+    if rows is None:
+        return jacobian.T @ jacobian * variances.mean()
     colours = [best_arma([each[:, i] for each in errors]) for i in range(ny)]
     if ny == 1 and colours[0].white:
         return jacobian.T @ jacobian * variances[0]

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.analysis.scores import Scores, Trace
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
@@ -54,40 +55,35 @@ def score(model: Model, parts: Sequence[Dataset], init: int = 0, steps: int = 1)
     return Scores.of(model.outputs, traces, init, steps)
 
 
-def poor_scores(model: Model, scores: Scores) -> list[str]:
-    """Warnings where a trivial baseline does as well as the model."""
+def poor_scores(model: Model, scores: Scores) -> list[Finding]:
+    """Where a trivial baseline does as well as the model."""
     found = []
     figures = (scores.simulation.fit, scores.prediction.rmse, scores.prediction_baseline.rmse)
     for name, fit, predicted, repeated in zip(
         model.outputs, *map(np.atleast_1d, figures), strict=True
     ):
         if np.isneginf(fit):
-            found.append(f"The free run of {name} fails or grows without bound.")
+            text = f"The free run of {name} fails or grows without bound."
+            found.append(Finding("poor-fit", text, name, "serious"))
         elif fit < _TRIVIAL and _noise_prevails(model, scores, name):
-            found.append(
+            text = (
                 f"The free run of {name} is no better than a trivial baseline (fit {fit:.3g}%), "
                 "but noise makes most of it. Judge this model by its residuals and intervals."
             )
+            found.append(Finding("mostly-noise", text, name))
         elif fit < _TRIVIAL:
-            found.append(
+            text = (
                 f"The free run of {name} is no better than a trivial baseline, the mean of the "
                 f"data (fit {fit:.3g}%). Do not use this model."
             )
+            found.append(Finding("poor-fit", text, name, "serious"))
         if model.noise is not None and predicted >= repeated > 0:
-            found.append(
+            text = (
                 f"The prediction of {name} is no better than a trivial baseline, which repeats "
                 f"the last value (RMSE {predicted:.3g} against {repeated:.3g})."
             )
+            found.append(Finding("poor-prediction", text, name))
     return found
-
-
-def failed_outputs(model: Model, scores: Scores) -> list[str]:
-    """Those whose free run is of no use, where noise is no excuse for that."""
-    return [
-        name
-        for name, fit in zip(model.outputs, np.atleast_1d(scores.simulation.fit), strict=True)
-        if np.isneginf(fit) or (fit < _TRIVIAL and not _noise_prevails(model, scores, name))
-    ]
 
 
 def _noise_prevails(model: Model, scores: Scores, output: str) -> bool:
@@ -97,7 +93,7 @@ def _noise_prevails(model: Model, scores: Scores, output: str) -> bool:
     return model.noise is not None and sure and scores.whiteness[output].passed
 
 
-def residual_faults(model: Model, scores: Scores) -> list[str]:
+def residual_faults(model: Model, scores: Scores) -> list[Finding]:
     """Warnings from the residual tests. An exact fit leaves only rounding, which is not tested."""
     found = []
     for name, fit in zip(model.outputs, np.atleast_1d(scores.prediction.fit), strict=True):
@@ -105,21 +101,23 @@ def residual_faults(model: Model, scores: Scores) -> list[str]:
             continue
         if not (test := scores.whiteness[name]).passed:
             lag = 1 + int(np.argmax(np.abs(test.values[1:])))
-            found.append(
+            text = (
                 f"The residuals of {name} are not white (correlation {test.values[lag]:.2f} at lag "
                 f"{lag}): the noise is coloured, or the model leaves something out. The standard "
                 "deviations allow for the colour."
             )
+            found.append(Finding("not-white", text, name))
         tests = scores.independence.items()
         if linked := [u for (y, u), test in tests if y == name and not test.passed]:
-            found.append(
+            text = (
                 f"The residuals of {name} correlate with past values of {', '.join(linked)}, so "
                 "the model misses some of the response. Try other orders, or another delay."
             )
+            found.append(Finding("missed-response", text, name))
     return found
 
 
-def _outside(model: Model, parts: Sequence[Dataset]) -> list[str]:
+def _outside(model: Model, parts: Sequence[Dataset]) -> list[Finding]:
     found = []
     signals = [[*part.u_matrix.T, *part.y_matrix.T] for part in parts]
     for port, *pieces in zip(model.input_ports + model.output_ports, *signals, strict=True):
@@ -129,20 +127,22 @@ def _outside(model: Model, parts: Sequence[Dataset]) -> list[str]:
         high = np.fmax.reduce([np.fmax.reduce(each, initial=-np.inf) for each in pieces])
         margin = _MARGIN * (port.high - port.low)
         if low < port.low - margin or high > port.high + margin:
-            found.append(
+            text = (
                 f"{port.name} spans {low:.4g} to {high:.4g} here, outside the fitted range of "
                 f"{port.low:.4g} to {port.high:.4g}, so the model extrapolates."
             )
+            found.append(Finding("extrapolation", text, port.name))
     return found
 
 
-def _bad_start(model: Model, scores: Scores) -> list[str]:
+def _bad_start(model: Model, scores: Scores) -> list[Finding]:
     lines = [*model.network.step.line_lengths(model.p)] if isinstance(model, BlockModel) else []
     if 0 < scores.init < max(lines, default=0):
-        return [
+        text = (
             f"The first {scores.init} samples lie within the model's dead time, so they cannot "
             f"set its state. Give an init (--init) well above {max(lines)}."
-        ]
+        )
+        return [Finding("initial-state", text)]
     if scores.init:
         return []
     for trace in scores.traces:
@@ -152,8 +152,9 @@ def _bad_start(model: Model, scores: Scores) -> list[str]:
             if len(column) > 4 * head and column[:head].mean() > min(
                 4 * np.median(column) + 0.01 * y.std(), 2 * y.std()
             ):
-                return [
+                text = (
                     "The data does not begin where the model starts, which lowers the scores. "
                     "Give init (--init), the number of first samples that set the state."
-                ]
+                )
+                return [Finding("initial-state", text)]
     return []

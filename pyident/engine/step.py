@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -121,3 +121,15 @@ def column(expression: Any, kind: Any = ca.SX) -> Any:
     if type(expression) is kind and expression.is_column() and expression.is_dense():
         return expression
     return ca.densify(ca.vec(kind(expression)))
+
+
+@cache
+def replay(outputs: int, parameters: int = 0) -> Step:
+    """A run that was made elsewhere as a step, y = y₀ + S·(p − p₀), whose input is (y₀, S, p₀).
+
+    S goes row by row. At p₀ this step has that run's outputs, and the slopes S.
+    """
+    y, slopes = ca.SX.sym("y", outputs), ca.SX.sym("slopes", parameters, outputs)
+    p, known = ca.SX.sym("p", parameters), ca.SX.sym("known", parameters)
+    u = ca.vertcat(y, ca.vec(slopes), known)
+    return Step.of(ca.SX.sym("x", 0), u, p, x_next=[], y=y + slopes.T @ (p - known), x_start=[])

@@ -7,21 +7,15 @@ from typing import Any
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.models.block_model import BlockModel
-from pyident.models.catalogue import NOISES, Kinds, block_kinds, construct
+from pyident.models.catalogue import Kinds, block_kinds, construct
 from pyident.models.network import network
-from pyident.models.schema import SavedModel, Strict
+from pyident.models.schema import SavedModel, SavedPart
 from pyident.models.structure import COMPOSITES, Chain
 
 
-class _Part(Strict):
-    type: str
-    options: dict[str, Any] = {}  # noqa: RUF012
-    parts: list["_Part"] = []  # noqa: RUF012
-
-
 class _Saved(SavedModel):
-    structure: list[_Part]
-    noise: _Part | None
+    structure: list[SavedPart]
+    noise: SavedPart | None
     constants: dict[str, float]
 
 
@@ -33,7 +27,7 @@ def from_document(document: dict[str, Any], blocks: Kinds = ()) -> BlockModel:
         raise InputError("it has no input.")
     layout = network(
         Chain(*(_built(part, kinds) for part in saved.structure)),
-        _built(saved.noise, NOISES) if saved.noise else None,
+        saved.noise_model,
         [port.name for port in saved.inputs],
         [port.name for port in saved.outputs],
         saved.dt,
@@ -53,11 +47,11 @@ def from_document(document: dict[str, Any], blocks: Kinds = ()) -> BlockModel:
     covariance, order = shared["covariance"], [list(parameters).index(name) for name in expected]
     if covariance is not None and order:
         covariance = covariance[order][:, order]
-    return BlockModel.assemble(layout, numbers, *ports, covariance).with_cautions(saved.cautions)
+    return BlockModel.assemble(layout, numbers, *ports, covariance).with_cautions(saved.findings)
 
 
-def _built(part: _Part, kinds: dict[str, Any]) -> Any:
-    if part.type in COMPOSITES and kinds is not NOISES:
+def _built(part: SavedPart, kinds: dict[str, Any]) -> Any:
+    if part.type in COMPOSITES:
         return COMPOSITES[part.type](*(_built(each, kinds) for each in part.parts))
     if part.type not in kinds:
         raise InputError(

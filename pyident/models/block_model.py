@@ -1,7 +1,7 @@
 """A model made of blocks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.dataset import Names, as_names, sample_time
-from pyident.engine.filters import filtered, impulse
 from pyident.engine.step import Step
 from pyident.engine.system import Port
 from pyident.models.model import Model
@@ -28,7 +27,7 @@ class BlockModel(Model):
     """
 
     kind = "blocks"
-    version = 1
+    version = 2
 
     network: Network
     _constants: dict[str, float]
@@ -119,16 +118,13 @@ class BlockModel(Model):
             for each in self.network.declared
         ]
 
-    def _noise_impulse(self, length: int) -> list[np.ndarray]:
-        return [
-            filtered([1.0, *self.p[c]], [1.0, *self.p[d]], impulse(length))
-            for c, d in self.network.noise_filters
-        ]
+    @property
+    def _noise_polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(self.p[c], self.p[d]) for c, d in self.network.noise_filters]
 
     def _document(self) -> dict[str, Any]:
-        noise = self.noise and {"type": self.noise.keyword, "options": asdict(self.noise)}
         parts = [_tree(part) for part in self.structure.parts]
-        return {"structure": parts, "noise": noise, "constants": self.constants}
+        return {"structure": parts, "constants": self.constants}
 
 
 def _tree(part: Structure) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from copy import copy, deepcopy
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
@@ -13,7 +13,9 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
+from pyident._support.findings import Finding, as_finding
 from pyident.data.dataset import Dataset, sample_time, squeezed
+from pyident.engine.filters import filtered, impulse
 from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
@@ -26,6 +28,7 @@ from pyident.models.saving import write_model
 
 # A long record's copy in the predictor's layout is made a piece at a time.
 _PIECE = 131_072
+_PARAMETER_FIELDS = ("value", "std", "unit", "fixed", "lower", "upper")
 
 
 class Model(Exportable):
@@ -45,7 +48,7 @@ class Model(Exportable):
     output_ports: tuple[Port, ...]
     parameters: Parameters
     covariance: np.ndarray | None
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
 
     def __init__(
         self,
@@ -89,7 +92,8 @@ class Model(Exportable):
 
     def with_cautions(self, cautions: Sequence[str]) -> Self:
         """The model with these cautions in place of its own. `with_cautions([])` clears them."""
-        given = (cautions,) if isinstance(cautions, str) else tuple(map(str, cautions))
+        texts = [cautions] if isinstance(cautions, str) else cautions
+        given = tuple(as_finding(each, "serious") for each in texts)
         if given == self.cautions:
             return self
         changed = copy(self)
@@ -195,7 +199,23 @@ class Model(Exportable):
 
     def save(self, path: PathLike) -> Path:
         """Write the model as JSON, whole or not at all. `pyident.load` reads it."""
-        return write_model(self, self._document(), path)
+        document = {
+            "kind": self.kind,
+            "version": self.version,
+            "cautions": self.cautions,
+            "caution_codes": [[each.code, each.subject] for each in self.cautions],
+            "dt": self.dt,
+            "inputs": [asdict(port) for port in self.input_ports],
+            "outputs": [asdict(port) for port in self.output_ports],
+            "parameters": {
+                name: {field: getattr(each, field) for field in _PARAMETER_FIELDS}
+                for name, each in self.parameters.items()
+            },
+            "noise": self.noise and {"type": self.noise.keyword, "options": asdict(self.noise)},
+            **self._document(),
+            "covariance": self.covariance,
+        }
+        return write_model(document, path)
 
     def free_run(self, u: np.ndarray, first: np.ndarray) -> np.ndarray:
         """For `validate`: the outputs (N, ny) of one stretch, whose `first` ones set the state."""
@@ -207,18 +227,24 @@ class Model(Exportable):
         """For `validate`: the free run and the prediction of one stretch, both (N, ny)."""
         if self.noise is None or not len(u):
             return (self.free_run(u, y[:init]),) * 2
-        start = self._start(u, y[:init])
-        # With nothing observed the predictor runs freely, so one kernel serves for both.
-        simulated, _ = self._predicted(u, np.broadcast_to(np.nan, y.shape), deepcopy(start))
-        predicted, _ = self._predicted(u, y, start)
+        simulated, predicted = self._both_runs(u, y, init)
         if steps > 1:
             innovations = np.where(np.isfinite(y), y - predicted, 0.0)
-            for i, weights in enumerate(self._noise_impulse(min(steps, len(u)))):
+            for i, (c, d) in enumerate(self._noise_polynomials):
+                weights = filtered([1.0, *c], [1.0, *d], impulse(min(steps, len(u))))
                 predicted[1:, i] -= _convolved(innovations[:-1, i], weights[1:])
         return simulated, predicted
 
-    def _noise_impulse(self, length: int) -> list[np.ndarray]:
-        return [np.eye(1, length)[0]] * len(self.outputs)
+    def _both_runs(self, u: np.ndarray, y: np.ndarray, init: int) -> tuple[np.ndarray, np.ndarray]:
+        start = self._start(u, y[:init])
+        # With nothing observed the predictor runs freely, so one kernel serves for both.
+        simulated, _ = self._predicted(u, np.broadcast_to(np.nan, y.shape), deepcopy(start))
+        return simulated, self._predicted(u, y, start)[0]
+
+    @property
+    def _noise_polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each output, the coefficients of C and of D after their leading 1."""
+        return []
 
     def _start(self, u: np.ndarray, first: np.ndarray) -> State:
         if not len(u):

@@ -9,12 +9,11 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.engine.residuals import as_predictor
 from pyident.engine.step import Step, column
 from pyident.models.blocks.base import Block, Values
 from pyident.models.blocks.simulation import block_step, respond
 from pyident.models.cache import by_structure
-from pyident.models.noise import Arma, Noise, Shared, noise_step
+from pyident.models.noise import Noise, Shared, coefficients, predictor
 from pyident.models.parameters import Parameter
 from pyident.models.structure import Chain
 from pyident.models.wiring import Placed, Sum, Wiring, bracketed
@@ -100,8 +99,12 @@ class Network:
         tied, levelled = self._tied(wiring), _levelled(wiring)
         for placed in wiring.placed:
             self._add(placed, tied[0].path if placed in tied else None, levelled)
-        shared = [self.nodes[wiring.placed.index(placed)] for placed in tied[:1]]
-        self.noise_filters = [self._noise_filter(output, shared) for output in outputs]
+        names, self.noise_filters = coefficients(noise, outputs, len(self.declared))
+        self.declared += [Parameter(name, 0.0) for name in names]
+        if tied:
+            node = self.nodes[wiring.placed.index(tied[0])]
+            shared = [node.index[name] for name in node.block.denominator()]
+            self.noise_filters = [(c, shared) for c, _ in self.noise_filters]
         self.producers = {wire: node for node in self.nodes for wire in node.outputs}
         self.names = [each.name for each in self.declared]
 
@@ -168,25 +171,7 @@ class Network:
     @cached_property
     def predictor(self) -> Step:
         """Takes (u, y, observed). Its x is the step's, then the noise model's."""
-        step = self.step
-        if self.noise is None:
-            return as_predictor(step)
-        x, u, p, received = step.symbols()
-        y, observed = ca.SX.sym("y", step.ny), ca.SX.sym("observed", step.ny)
-        x_next, simulated, sent, wires = step.opened(x, u, p, received)
-        x_start, fill = step.start(u, p)
-        z, z_next, predicted = [], [], []
-        for i, positions in enumerate(self.noise_filters):
-            c, d = ([p[j] for j in each] for each in positions)
-            own = [ca.SX.sym("z") for _ in range(max(len(c), len(d)))]
-            z += own
-            z_next += noise_step(own, y[i] - simulated[i], observed[i], c, d)
-            predicted.append(simulated[i] + (own[0] if own else 0))
-        return Step.of(
-            ca.vertcat(x, *z), ca.vertcat(u, y, observed), p,
-            x_next=[x_next, *z_next], y=predicted, x_start=[x_start, *[0] * len(z)],
-            received=received, sent=sent, fill=fill, lags=step.lags(p), wires=wires,
-        )  # fmt: skip
+        return predictor(self.step, self.noise_filters)
 
     def _add(self, placed: Placed, tied_at: str | None, levelled: set[int]) -> None:
         block, index = placed.block, {}
@@ -224,19 +209,6 @@ class Network:
                 f'"{self.structure}" lacks. Use arma(nc,nd) with other blocks.'
             )
         return tied
-
-    def _noise_filter(self, output: str, shared: list[Node]) -> tuple[list[int], list[int]]:
-        def coefficients(stem: str, count: int) -> list[int]:
-            tag = bracketed([output] * (len(self.outputs) > 1))
-            names = (f"noise.{stem}{i + 1}{tag}" for i in range(count))
-            return [self._position(Parameter(name, 0.0)) for name in names]
-
-        if self.noise is None:
-            return [], []
-        c = coefficients("c", self.noise.nc)
-        if isinstance(self.noise, Arma):
-            return c, coefficients("d", self.noise.nd)
-        return c, [shared[0].index[name] for name in shared[0].block.denominator()]
 
 
 @by_structure

@@ -1,8 +1,13 @@
 """Noise models: what the past errors of a simulation tell of its next one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import casadi as ca
+
+from pyident.engine.residuals import as_predictor
+from pyident.engine.step import Step
 from pyident.models.arguments import require_count
 
 
@@ -37,6 +42,60 @@ class Shared:
 
 
 Noise = Arma | Shared
+# For each output, where the coefficients of C and of D stand in p.
+Filters = Sequence[tuple[list[int], list[int]]]
+
+
+def coefficients(
+    noise: Noise | None, outputs: Sequence[str], first: int
+) -> tuple[list[str], Filters]:
+    """The names of a noise model's own coefficients, and their places in p from `first` on."""
+    names: list[str] = []
+
+    def placed(stem: str, count: int, output: str) -> list[int]:
+        tag = f"[{output}]" * (len(outputs) > 1)
+        names.extend(f"noise.{stem}{i + 1}{tag}" for i in range(count))
+        return list(range(first + len(names) - count, first + len(names)))
+
+    nc, nd = noise.nc if noise else 0, noise.nd if isinstance(noise, Arma) else 0
+    return names, [(placed("c", nc, output), placed("d", nd, output)) for output in outputs]
+
+
+def predictor(step: Step, filters: Filters) -> Step:
+    """Any step with a noise model. It takes (u, y, observed), and its x ends with the noise's.
+
+    Its p begins with the step's, and goes on as far as the filters reach.
+    """
+    places = tuple(tuple(each) for pair in filters for each in pair)
+    if not any(places):
+        return as_predictor(step)
+    if (key := (predictor, places)) not in step.derived:
+        step.derived[key] = _predictor(
+            step, filters, 1 + max(max(each, default=0) for each in places)
+        )
+    return step.derived[key]
+
+
+def _predictor(step: Step, filters: Filters, size: int) -> Step:
+    kind = step.kind
+    x, _, own, received = step.symbols()
+    inputs, p = kind.sym("inputs", step.nu + 2 * step.ny), kind.sym("p", max(size, own.numel()))
+    u, y, observed = ca.vertsplit(inputs, [0, step.nu, step.nu + step.ny, inputs.numel()])
+    own = ca.vertsplit(p, [0, own.numel(), p.numel()])[0]
+    x_next, simulated, sent, wires = step.opened(x, u, own, received)
+    x_start, fill = step.start(u, own)
+    z, z_next, predicted = [], [], []
+    for i, positions in enumerate(filters):
+        c, d = ([p[j] for j in each] for each in positions)
+        states = [kind.sym("z") for _ in range(max(len(c), len(d)))]
+        z += states
+        z_next += noise_step(states, y[i] - simulated[i], observed[i], c, d)
+        predicted.append(simulated[i] + (states[0] if states else 0))
+    return Step.of(
+        ca.vertcat(x, *z), inputs, p,
+        x_next=[x_next, *z_next], y=predicted, x_start=[x_start, *[0] * len(z)],
+        received=received, sent=sent, fill=fill, lags=step.lags(own), wires=wires,
+    )  # fmt: skip
 
 
 def noise_step(z: list[Any], error: Any, observed: Any, c: list[Any], d: list[Any]) -> list[Any]:

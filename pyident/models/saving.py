@@ -1,35 +1,15 @@
-"""Writing the part of a model file that all kinds of model share."""
+"""Writing a model file, as JSON that a person can read."""
 
 import json
 import math
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, write_text
 
-if TYPE_CHECKING:
-    from pyident.models.model import Model
 
-_PARAMETER_FIELDS = ("value", "std", "unit", "fixed", "lower", "upper")
-
-
-def write_model(model: "Model", own: dict[str, Any], path: PathLike) -> Path:
-    document = {
-        "kind": model.kind,
-        "version": model.version,
-        "cautions": model.cautions,
-        "dt": model.dt,
-        "inputs": [asdict(port) for port in model.input_ports],
-        "outputs": [asdict(port) for port in model.output_ports],
-        "parameters": {
-            name: {field: getattr(each, field) for field in _PARAMETER_FIELDS}
-            for name, each in model.parameters.items()
-        },
-        **own,
-        "covariance": model.covariance,
-    }
+def write_model(document: dict[str, Any], path: PathLike) -> Path:
     lines = [f" {_json(key)}: {_spread(value)}" for key, value in _plain(document).items()]
     return write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 

@@ -5,7 +5,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, model_validator
 
+from pyident._support.findings import Finding, as_finding
+from pyident._support.names import unknown
 from pyident.engine.system import Port
+from pyident.models.catalogue import NOISES, construct
+from pyident.models.noise import Noise
 from pyident.models.parameters import Parameter
 
 
@@ -31,12 +35,20 @@ class SavedParameter(Strict):
     upper: float
 
 
+class SavedPart(Strict):
+    type: str
+    options: dict[str, Any] = {}
+    parts: list["SavedPart"] = []
+
+
 class SavedModel(Strict):
     """Each kind of model adds its own fields in a subclass."""
 
     kind: str
     version: int
     cautions: list[str] = Field(default_factory=list)
+    caution_codes: list[tuple[str, str]] = Field(default_factory=list)
+    noise: SavedPart | None = None
     dt: Annotated[FiniteFloat, Field(gt=0)]
     inputs: list[SavedPort]
     outputs: Annotated[list[SavedPort], Field(min_length=1)]
@@ -52,6 +64,23 @@ class SavedModel(Strict):
         if len(set(names)) < len(names):
             raise ValueError("two signals have the same name")
         return self
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The cautions. Where a person has edited their list, the codes no longer apply."""
+        if len(self.caution_codes) != len(self.cautions):
+            return [as_finding(text, "serious") for text in self.cautions]
+        pairs = zip(self.cautions, self.caution_codes, strict=True)
+        return [Finding(code, text, subject, "serious") for text, (code, subject) in pairs]
+
+    @property
+    def noise_model(self) -> Noise | None:
+        if self.noise is None:
+            return None
+        if self.noise.type not in NOISES:
+            raise unknown("noise model", self.noise.type, NOISES)
+        noise: Noise = construct(self.noise.type, NOISES[self.noise.type], [], self.noise.options)
+        return noise
 
     def shared(self) -> dict[str, Any]:
         """The arguments of `Model.__init__`."""

@@ -1,7 +1,6 @@
 """A calibrated plant as a model: an FMU with new values, a sample time and its ports."""
 
 import base64
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -9,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import InputError, PyidentWarning
+from pyident._support.errors import InputError
 from pyident._support.files import PathLike
+from pyident._support.findings import Finding, warn
 from pyident.data.dataset import Dataset
 from pyident.engine.integrators import Scheme
-from pyident.engine.residuals import as_predictor
+from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
-from pyident.engine.step import Step
+from pyident.engine.step import Step, replay
 from pyident.engine.system import Port, System
 from pyident.export.files import Export
 from pyident.export.variants import after_settling
@@ -23,6 +23,8 @@ from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import input_level
 from pyident.models.initial import estimated_state
 from pyident.models.model import Model
+from pyident.models.noise import Filters, Noise, coefficients
+from pyident.models.noise import predictor as with_noise
 from pyident.models.parameters import Parameter, Parameters
 from pyident.plants.initial_state import fitted_start, named_like_starts
 from pyident.plants.open_loop import settling_samples
@@ -31,11 +33,6 @@ from pyident.plants.twin.accuracy import choose_unseen
 from pyident.plants.twin.discretise import discretise, physical_places
 from pyident.plants.twin.hooks import twin_of
 from pyident.plants.twin.problem import TwinDynamics
-
-
-def recording_name(name: str, recording: int) -> str:
-    """What a parameter of the first recording, number 0, is called in another one."""
-    return f"{name}@{recording + 1}" if recording else name
 
 
 class _PlantParameters(Parameters):
@@ -54,13 +51,14 @@ class CalibratedPlant(Model):
     """
 
     kind = "calibrated-plant"
-    version = 1
+    version = 2
 
     plant: Plant
     scheme: Scheme | None
     late: bool
     settle: float
     starts: tuple[str, ...]
+    _noise: Noise | None
 
     def __init__(
         self,
@@ -75,10 +73,12 @@ class CalibratedPlant(Model):
         late: bool = False,
         settle: float = 0.0,
         starts: Sequence[str] = (),
+        noise: Noise | None = None,
     ) -> None:
         super().__init__(
             dt, input_ports, output_ports, parameters, covariance,
             plant=plant, scheme=scheme, late=late, settle=settle, starts=tuple(starts),
+            _noise=noise,
         )  # fmt: skip
         vars(self)["parameters"] = _PlantParameters(parameters)
 
@@ -86,11 +86,17 @@ class CalibratedPlant(Model):
     def structure(self) -> str:
         return self.plant.name
 
+    @property
+    def noise(self) -> Noise | None:
+        return self._noise
+
     def with_values(self, values: Mapping[str, float]) -> "CalibratedPlant":
         """A copy with any of the plant's parameters changed, which has no covariance."""
-        plant = self.plant.with_parameters(values)
+        own = coefficients(self.noise, self.outputs, 0)[0]
+        plant = self.plant.with_parameters({n: v for n, v in values.items() if n not in own})
+        changed = {**values, **plant.changed}
         parameters = [
-            replace(each, value=plant.changed.get(name, each.value), std=np.nan)
+            replace(each, value=changed.get(name, each.value), std=np.nan)
             for name, each in self.parameters.items()
         ]
         scheme = self.scheme and careful_scheme(
@@ -98,7 +104,7 @@ class CalibratedPlant(Model):
         )
         return CalibratedPlant(
             plant, self.dt, self.input_ports, self.output_ports, parameters,
-            scheme=scheme, late=self.late, settle=self.settle, starts=self.starts,
+            scheme=scheme, late=self.late, settle=self.settle, starts=self.starts, noise=self.noise,
         ).with_cautions(self.cautions)  # fmt: skip
 
     def stepping(self, predictor: bool = False) -> tuple[Step, np.ndarray]:
@@ -109,7 +115,8 @@ class CalibratedPlant(Model):
                 f"and exports as its own FMU (FMI {self._fmi}) with the new values."
             )
         step = discretise(self._problem, self.scheme, self.dt, self.late)
-        return as_predictor(step) if predictor else step, np.empty(0)
+        p, filters = self._noise_filters
+        return (with_noise(step, filters), p) if predictor else (step, np.empty(0))
 
     def system(self, predictor: bool = False) -> System:
         return after_settling(super().system(predictor), settling_samples(self.settle, self.dt))
@@ -122,11 +129,12 @@ class CalibratedPlant(Model):
             return super().to_fmu(path, version, platforms)
         written, notes = self.plant.to_fmu(path), []
         if self.settle:
-            notes.append(
+            text = (
                 f"{written.name} starts where {self.plant.name} does. To follow the calibrated "
                 f"model, first hold its inputs for {self.settle:g} s."
             )
-            warnings.warn(notes[0], PyidentWarning, stacklevel=2)
+            notes.append(Finding("initial-state", text))
+            warn(*notes)
         return Export(written, (written,), tuple(self.plant.archive.platforms), tuple(notes))
 
     def steady_state(self, u: Any = None) -> np.ndarray:
@@ -148,10 +156,25 @@ class CalibratedPlant(Model):
                 f"{plant.name} has no parameter that is known to set its initial state, so the "
                 "first outputs cannot. The run starts where the FMU does."
             )
-            warnings.warn(message, PyidentWarning, stacklevel=2)
+            warn(Finding("initial-state", message))
         signals = dict(zip(self.inputs, u.T, strict=True))
         data = plant.simulate(signals, self.dt, outputs=self.outputs, samples=len(u), settle=settle)
         return data.y_matrix.copy()
+
+    def _both_runs(self, u: np.ndarray, y: np.ndarray, init: int) -> tuple[np.ndarray, np.ndarray]:
+        simulated, (p, filters) = self.free_run(u, y[:init]), self._noise_filters
+        step = with_noise(replay(len(self.outputs)), filters)
+        return simulated, run(step, p, predictor_inputs(simulated, y))
+
+    @property
+    def _noise_filters(self) -> tuple[np.ndarray, Filters]:
+        names, filters = coefficients(self.noise, self.outputs, 0)
+        return np.array([self.parameters[name].value for name in names]), filters
+
+    @property
+    def _noise_polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        p, filters = self._noise_filters
+        return [(p[c], p[d]) for c, d in filters]
 
     def _runs_by_twin(self, settable_states: int | None) -> bool:
         """`settable_states` is given where the run's initial state is to be estimated."""

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 from pydantic import Field, FiniteFloat
 
 from pyident._support.errors import InputError
+from pyident._support.names import listed
 from pyident.engine.integrators import Scheme
 from pyident.fmi.archive import Archive
+from pyident.models.noise import coefficients
 from pyident.models.schema import SavedModel, Strict
 from pyident.plants.calibrated import CalibratedPlant
 from pyident.plants.plant import Plant
@@ -50,7 +52,12 @@ def from_document(document: dict[str, Any], blocks: Any = ()) -> CalibratedPlant
     if archive is None or archive.sha256 != saved.fmu.sha256:
         raise InputError("the FMU in it is damaged. Calibrate again, or restore the file.")
     # The list of estimates is what a person would edit, so it has the last word.
-    estimates = {n: each.value for n, each in saved.parameters.items() if "@" not in n}
+    noise = saved.noise_model
+    colour = coefficients(noise, [port.name for port in saved.outputs], 0)[0]
+    if missing := [name for name in colour if name not in saved.parameters]:
+        raise InputError(f"its noise model lacks {listed(missing)}.")
+    own = (name for name in saved.parameters if "@" not in name and name not in colour)
+    estimates = {name: saved.parameters[name].value for name in own}
     plant = Plant(archive, parameters=saved.values | estimates, **dict(saved.settings))
     for port in saved.inputs:
         plant.writable(port.name)
@@ -63,4 +70,5 @@ def from_document(document: dict[str, Any], blocks: Any = ()) -> CalibratedPlant
         late=saved.late,
         settle=saved.settle,
         starts=saved.starts,
-    ).with_cautions(saved.cautions)
+        noise=noise,
+    ).with_cautions(saved.findings)

@@ -1,22 +1,22 @@
 """Opening a saved model of any kind."""
 
 import json
-import warnings
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from pyident._support.errors import InputError, PyidentWarning
+from pyident._support.errors import InputError
 from pyident._support.files import PathLike
+from pyident._support.findings import warn
 from pyident.models.catalogue import Kinds
 from pyident.models.model import Model
 
 # For each kind: the newest version, and the module whose `from_document` reads all up to it.
 _KINDS = {
-    "blocks": (1, "pyident.models.block_file"),
-    "calibrated-plant": (1, "pyident.plants.calibrated_file"),
+    "blocks": (2, "pyident.models.block_file"),
+    "calibrated-plant": (2, "pyident.plants.calibrated_file"),
 }
 
 
@@ -27,8 +27,7 @@ def load(path: PathLike, blocks: Kinds = ()) -> Model:
     model's `cautions` is given as a PyidentWarning.
     """
     model = read_model(path, blocks)
-    for caution in model.cautions:
-        warnings.warn(caution, PyidentWarning, stacklevel=2)
+    warn(*model.cautions)
     return model
 
 

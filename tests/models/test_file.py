@@ -34,7 +34,7 @@ def test_version_1_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=2), "newer pyident"),
+        (lambda d: d.update(version=3), "newer pyident"),
         (lambda d: d.update(kind="other"), "does not know"),
         (lambda d: d.pop("kind"), "no model file"),
         (lambda d: d.update(dt=-1), "damaged: dt"),
@@ -76,3 +76,11 @@ def test_a_block_of_the_users_own_is_found_only_where_it_is_passed(tmp_path):
     with pytest.raises(InputError, match=r"blocks=\[Power\]"):
         pyident.load(path)
     np.testing.assert_allclose(pyident.load(path, blocks=[Power]).simulate([0, 3]), [0.25, 9])
+
+
+def test_version_2_keeps_the_codes_of_its_cautions():
+    with pytest.warns(pyident.PyidentWarning):
+        model = pyident.load(SAMPLE.with_name("blocks_v2.json"))
+    assert [(each.code, each.subject) for each in model.cautions] == [("poor-fit", "T")]
+    u = np.linspace(40, 60, 30)
+    np.testing.assert_array_equal(model.simulate(u), pyident.load(SAMPLE).simulate(u))

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from pyident._support.names import listed
-from pyident.analysis.validate import failed_outputs
+from pyident.analysis.validate import poor_scores
 from pyident.estimate.result import FitResult
 
 Result = TypeVar("Result", bound=FitResult)
@@ -16,7 +16,7 @@ def cautioned(result: Result, *, poor_input: bool = False) -> Result:
     model, found = result.model, []
     if not result.converged:
         found.append(_caution(model.outputs, f"its fit did not converge ({result.message})"))
-    if failed := failed_outputs(model, result.scores):
+    if failed := [f.subject for f in poor_scores(model, result.scores) if f.code == "poor-fit"]:
         found.append(_caution(failed, "its free run was no better than the mean of its own data"))
     if poor_input:
         found.append(_caution(model.outputs, "its data had too poor an input to determine it"))

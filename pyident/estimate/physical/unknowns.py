@@ -11,7 +11,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident.fmi import values as fmu_values
 from pyident.fmi.description import REAL_TYPES
-from pyident.plants.calibrated import recording_name
+from pyident.models.parameters import recording_name
 from pyident.plants.plant import Plant
 from pyident.plants.trials import own_value
 

@@ -96,6 +96,17 @@ def test_a_file_of_version_1_still_loads():
     np.testing.assert_allclose(model.simulate(np.ones(20)), expected, atol=1e-4)
 
 
+def test_a_file_of_version_2_predicts_with_its_noise_model():
+    model = pyident.load(Path(__file__).parent / "calibrated_plant_v2.json")
+    free_run = 1.5 * (1 - np.exp(-0.5 * np.arange(20) / 4))
+    errors = np.cos(np.arange(20))
+    data = Dataset(np.ones(20), free_run + errors, 0.5)
+    np.testing.assert_allclose(model.predict(data)[1:], free_run[1:] + 0.8 * errors[:-1], atol=1e-4)
+    np.testing.assert_allclose(
+        model.predict(data, 2)[2:], free_run[2:] + 0.64 * errors[:-2], atol=1e-4
+    )
+
+
 def test_the_command_maps_columns_and_writes_its_files(data, tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Dataset({"pump": data.u}, {"level": data.y}, 4.0).to_csv("log.csv")

@@ -1,37 +1,46 @@
 """A model's step response, frequency response and static curve, with their uncertainty."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
+from pyident._support.text import with_unit
 from pyident.analysis.linearised import Linearised
 from pyident.analysis.variation import Z95, deviation
-from pyident.data.dataset import squeezed
+from pyident.data.dataset import AxesLike, squeezed
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+TIME, FREQUENCY = "Time (s)", "Frequency (rad/s)"
 
 _FIRST_TRIAL, _LONGEST_TRIAL, _MOST_SAMPLES = 256, 2**18, 10_000_000
 _POINTS_PER_DECADE = 50
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Curve:
     """y against x: (N,) for one output, and (N, n) for several.
 
     `low` to `high` is the 95% band at each point, to first order in the parameters' errors.
-    Both are None for a model without a covariance.
+    Both are None for a model without a covariance. `x_label` and `y_labels` name the axes.
     """
 
     x: np.ndarray
     y: np.ndarray
     low: np.ndarray | None = None
     high: np.ndarray | None = None
+    _: KW_ONLY
+    x_label: str = ""
+    y_labels: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, x: np.ndarray, y: np.ndarray, std: np.ndarray | None) -> "Curve":
@@ -40,8 +49,49 @@ class Curve:
             band = () if std is None else (y - Z95 * std, y + Z95 * std)
         return cls(x, *map(squeezed, (y, *band)))
 
+    def plot(self, *, ax: "AxesLike | None" = None, label: str = "") -> AxesLike:
+        """Draw the curve with its band, in a panel for each output.
 
-@dataclass(frozen=True, eq=False)
+        Args:
+            ax: One matplotlib Axes for all outputs, or one for each.
+            label: Its name in the legend, to tell it from other curves on the same axes.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.responses import plot_curve
+
+        return plot_curve(self, ax, label)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A frame with x as its index, and for each output its value and its band."""
+        import pandas as pd
+
+        sides = {"": self.y, " low": self.low, " high": self.high}
+        columns = {
+            name + side: values.reshape(len(self.x), -1)[:, i]
+            for i, name in enumerate(self.names)
+            for side, values in sides.items()
+            if values is not None
+        }
+        return pd.DataFrame(columns, index=pd.Index(self.x, name=self.x_label or None))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The label of each column of y."""
+        count = self.y.reshape(len(self.x), -1).shape[1]
+        return self.y_labels or tuple(f"y{i + 1}" if count > 1 else "y" for i in range(count))
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import curve_form
+
+        return curve_form(self).html()
+
+    def __repr__(self) -> str:
+        return f"<Curve of {', '.join(self.names)}: {len(self.x)} points>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class FrequencyResponse:
     """Complex `values` at `frequencies` in rad/s. `phase` is in degrees, and unwrapped."""
 
@@ -49,6 +99,29 @@ class FrequencyResponse:
     values: np.ndarray
     magnitude: Curve
     phase: Curve
+
+    def plot(self, *, ax: "AxesLike | None" = None, label: str = "") -> AxesLike:
+        """Draw the Bode plot: magnitude above phase, in a column for each output.
+
+        Args:
+            ax: One matplotlib Axes for the magnitude alone, or one for each panel.
+            label: Its name in the legend, to tell it from other responses on the same axes.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.responses import plot_bode
+
+        return plot_bode(self, ax, label)
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import frequency_form
+
+        return frequency_form(self).html()
+
+    def __repr__(self) -> str:
+        w = self.frequencies
+        return f"<FrequencyResponse at {len(w)} frequencies, {w.min():.3g} to {w.max():.3g} rad/s>"
 
 
 def step_response(
@@ -85,7 +158,8 @@ def step_response(
     else:
         longest = f"{_MOST_SAMPLES * model.dt:g}"
         raise InputError(f"The duration must lie between 0 and {longest} s, not {duration!r}.")
-    return curve(model, model.dt * np.arange(count), lambda each: change(each, count), band)
+    found = curve(model, model.dt * np.arange(count), lambda each: change(each, count), band)
+    return replace(found, x_label=TIME, y_labels=tuple(f"Δ {each}" for each in _labels(model)))
 
 
 def frequency_response(
@@ -129,7 +203,9 @@ def frequency_response(
     gain = Curve.of(w, magnitude, None if std is None else magnitude * std.real)
     gain = gain if gain.low is None else replace(gain, low=np.maximum(gain.low, 0.0))
     angle = Curve.of(w, phase, None if std is None else np.degrees(std.imag))
-    return FrequencyResponse(w, squeezed(values), gain, angle)
+    names = tuple(f"{model.inputs[column]} → {name}" for name in model.outputs)
+    curves = (replace(each, x_label=FREQUENCY, y_labels=names) for each in (gain, angle))
+    return FrequencyResponse(w, squeezed(values), *curves)
 
 
 def static_curve(
@@ -152,7 +228,8 @@ def static_curve(
     points = np.tile(input_level(model, at), (len(x), 1))
     points[:, column] = x
     holds = [np.tile(point, (2 * resting_samples(model, point) + 1, 1)) for point in points]
-    return curve(model, x, lambda each: np.array([_simulated(each, u)[-1] for u in holds]), band)
+    found = curve(model, x, lambda each: np.array([_simulated(each, u)[-1] for u in holds]), band)
+    return replace(found, x_label=with_unit(port.name, port.unit), y_labels=_labels(model))
 
 
 def curve(
@@ -188,6 +265,10 @@ def resting_samples(model: Model, level: np.ndarray) -> int:
     if isinstance(model, BlockModel):
         return 0
     return 3 * _settling_samples(model, lambda count: _simulated(model, np.tile(level, (count, 1))))
+
+
+def _labels(model: Model) -> tuple[str, ...]:
+    return tuple(with_unit(port.name, port.unit) for port in model.output_ports)
 
 
 def _column(model: Model, name: str | None) -> int:

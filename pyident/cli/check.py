@@ -34,15 +34,16 @@ def command(
     """
     from pyident.data.options import Options
     from pyident.data.survey import survey
-    from pyident.report.check import check_report, draw_signals, panels
+    from pyident.report.check import check_report, draw_signals
     from pyident.report.figures import canvas, save_figure
+    from pyident.report.plots import main_signals
 
     check_outputs(report, plot, sources=[file])
     found = survey(file, inputs, outputs, Options(**reading.keywords()))
     if plot and plot.suffix.lower() == ".html":
         check_report(found).write(plot)
     elif plot:
-        with canvas(len(panels(found.data)), height=1.5, sharex=True) as axes:
+        with canvas(len(main_signals(found.data)), height=1.5, sharex=True) as axes:
             draw_signals(axes, found)
             save_figure(axes, plot)
     if report:

@@ -109,6 +109,6 @@ def _write_report(data: "Dataset", lines: list[list[Any]], subtitle: str, path: 
 
     page = Report("Test signal", subtitle)
     section = page.section("Signals")
-    plot_signals(section, data)
+    plot_signals(data, section)
     section.table(_TITLES, lines)
     page.write(path)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, TypeAlias, overload
 
 import numpy as np
 
@@ -12,7 +12,12 @@ from pyident._support.findings import as_finding
 from pyident._support.names import unknown
 from pyident.data.writer import write_csv
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 Names = str | Sequence[str]
+# What each `plot` takes and returns: one Axes, or one for each panel.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 
 _SAMPLES_IN_A_BREAK = 1000
 
@@ -104,6 +109,29 @@ class Dataset:
         Units and roles go into a small file beside it, `NAME.csv.columns`, where `read` finds them.
         """
         return write_csv(path, self._columns(), self._roles())
+
+    def plot(
+        self, signals: str | Sequence[Names] | None = None, *, ax: "AxesLike | None" = None
+    ) -> AxesLike:
+        """Draw the signals against time.
+
+        Args:
+            signals: A name for each panel, or a list of names that share one. By default the
+                outputs and then the inputs, twelve at most.
+            ax: One matplotlib Axes for all signals, or one for each panel. By default a new
+                figure is made.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.plots import plot_signals
+
+        return plot_signals(self, ax, signals)
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import data_form
+
+        return data_form(self).html()
 
     def _columns(self) -> dict[str, np.ndarray]:
         """Time and the signals. The clock jumps at each break, so that a reader splits there."""

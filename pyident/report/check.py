@@ -9,7 +9,7 @@ from pyident.data import faults
 from pyident.data.dataset import Dataset
 from pyident.report.figures import COLOURS
 from pyident.report.page import Report
-from pyident.report.plots import label_y, line, time_axis
+from pyident.report.plots import label_y, line, main_signals, time_axis
 
 if TYPE_CHECKING:
     from pyident.data.survey import LogSurvey
@@ -17,14 +17,13 @@ if TYPE_CHECKING:
 COLUMN_TITLES = ("Position", "Column", "Unit", "Role", "Min", "Max", "Bad")
 STRETCH_TITLES = ("--rows", "From", "To", "Input moves", "Response / noise")
 
-_MOST_PANELS = 12
 _MOST_MARKS = 300
 _FAULT = COLOURS[4]
 
 
 def check_report(found: "LogSurvey") -> Report:
     report = Report("Check of a log", found.where, found.warnings)
-    names = panels(found.data)
+    names = main_signals(found.data)
     caption = "The samples as a fit gets them. A gap that splits the record is closed up."
     with report.section("Signals").figure(len(names), caption, height=1.5, sharex=True) as axes:
         draw_signals(axes, found)
@@ -40,16 +39,11 @@ def stretch_rows(found: "LogSurvey") -> list[list[Any]]:
     return [list(stretch.values())[: len(STRETCH_TITLES)] for stretch in found.stretches]
 
 
-def panels(data: Dataset) -> tuple[str, ...]:
-    inputs = data.inputs[: max(_MOST_PANELS // 2, _MOST_PANELS - len(data.outputs))]
-    return data.outputs[: _MOST_PANELS - len(inputs)] + inputs
-
-
 def draw_signals(axes: list[Any], found: "LogSurvey") -> None:
     """A panel for each signal, with its faults marked and the good stretches shaded."""
     data = found.data
     time, label = time_axis(data.time) if found.dt else (data.time, "Row")
-    for ax, name in zip(axes, panels(data), strict=True):
+    for ax, name in zip(axes, main_signals(data), strict=True):
         line(ax, time, data[name], role="input" if name in data.inputs else "data")
         label_y(ax, with_unit(name, data.units.get(name)))
         top = ax is axes[0]

@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from pyident import __version__
 from pyident._support.files import PathLike, write_text
+from pyident._support.findings import Finding, as_finding
 from pyident._support.text import cell, is_numeric
 from pyident.report.figures import as_data_uri, canvas
 
@@ -28,6 +30,11 @@ class Section:
 
     def heading(self, title: str) -> "Section":
         return self._add("heading", text=title)
+
+    def findings(self, findings: Iterable[str]) -> "Section":
+        """The serious ones come first, and are marked."""
+        found = sorted(map(as_finding, dict.fromkeys(findings)), key=_is_mild)
+        return self._add("findings", findings=found) if found else self
 
     def code(self, text: str) -> "Section":
         return self._add("code", text=text)
@@ -72,6 +79,10 @@ class Section:
             yield axes
             self._add("figure", source=as_data_uri(axes), caption=caption)
 
+    def html(self) -> str:
+        """The section by itself, in the notebook's own style."""
+        return str(_template().module.short_form(self))
+
     def _add(self, kind: str, **content: Any) -> "Section":
         self.items.append({"kind": kind, **content})
         return self
@@ -100,21 +111,30 @@ class Report:
         return self
 
     def html(self) -> str:
-        from jinja2 import Environment, StrictUndefined
-
-        environment = Environment(
-            autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-        )
-        template = (files("pyident.report") / "page.html").read_text(encoding="utf-8")
-        return environment.from_string(template).render(
+        page = _template().module.page(
             title=self.title,
             subtitle=self.subtitle,
-            warnings=list(dict.fromkeys(self.warnings)),
+            warnings=Section("Warnings").findings(self.warnings),
             sections=[section for section in self.sections if section.items],
             version=__version__,
         )
+        return str(page)
 
     def write(self, path: PathLike) -> Path:
         """Write the page whole, or not at all."""
         # A file name that is not valid Unicode must not cost the report.
         return write_text(path, self.html().encode("utf-8", "replace").decode("utf-8"))
+
+
+def _is_mild(finding: Finding) -> bool:
+    return finding.severity != "serious"
+
+
+@cache
+def _template() -> Any:
+    from jinja2 import Environment, StrictUndefined
+
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.from_string((files("pyident.report") / "page.html").read_text("utf-8"))

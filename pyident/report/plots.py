@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.errors import InputError
 from pyident._support.text import with_unit
-from pyident.data.dataset import Dataset
-from pyident.report.figures import COLOURS
-from pyident.report.page import Section
+from pyident.data.dataset import Dataset, as_names
+from pyident.report.figures import COLOURS, drawing, is_one_axes
 
 _BINS = 900  # about one for each pixel across a page
+_MOST_PANELS, _MOST_BREAKS = 12, 300
+
+GREY = "#8d98a5"
 
 ROLES: dict[str, dict[str, Any]] = {
     "data": {"color": "#4a5461", "linewidth": 0.9},
@@ -38,7 +41,8 @@ def decimated(y: np.ndarray, bins: int = _BINS) -> np.ndarray:
 def line(ax: Any, x: Any, y: Any, label: str = "", role: str = "", **style: Any) -> Any:
     """Draw y against x, decimated where it is long. `role` picks a look from ROLES."""
     x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
-    rows = decimated(y)
+    # A reader can zoom into a pyplot figure, but not into a report.
+    rows = decimated(y, _BINS * (20 if ax.figure.canvas.manager else 1))
     # A diverging run must not overflow the axis' own arithmetic.
     shown = np.where(np.abs(y[rows]) < 1e150, y[rows], np.nan)
     look = {**ROLES.get(role, {}), **style}
@@ -66,31 +70,44 @@ def time_axis(seconds: Any) -> tuple[np.ndarray, str]:
 
 
 def plot_signals(
-    section: Section,
     data: Dataset,
-    panels: Sequence[str | Sequence[str]] | Mapping[str, Sequence[str]] | None = None,
+    target: Any = None,
+    signals: str | Sequence[str | Sequence[str]] | None = None,
     caption: str = "",
-) -> None:
-    """Add a figure of signals against time: by default a panel for each, outputs first.
-
-    A panel is a name or several; a mapping's keys label the vertical axes.
-    """
-    panels = data.outputs + data.inputs if panels is None else panels
-    if isinstance(panels, Mapping):
-        labelled = list(panels.items())
-    else:
-        groups = [[each] if isinstance(each, str) else each for each in panels]
-        labelled = [(_axis_label(data, names), names) for names in groups]
+) -> Any:
+    """A panel for each of `signals`, which is a name or several. By default, outputs come first."""
+    if signals is None:
+        signals = main_signals(data)
+    panels = [as_names(each) for each in ([signals] if isinstance(signals, str) else signals)]
+    if not (panels and all(panels)):
+        raise InputError("Name at least one signal to draw.")
+    if is_one_axes(target):
+        panels = [tuple(name for names in panels for name in names)]
     time, time_label = time_axis(data.time)
-    height = 2.0 if len(labelled) < 3 else 1.4
-    with section.figure(len(labelled), caption, height=height, sharex=True) as axes:
-        for ax, (label, names) in zip(axes, labelled, strict=True):
+    height = 2.0 if len(panels) < 3 else 1.4
+    with drawing(target, len(panels), caption, height=height, sharex=True) as axes:
+        for ax, names in zip(axes, panels, strict=True):
             for name in names:
-                held = {"drawstyle": "steps-post"} if name in data.inputs else {}
+                look = {"drawstyle": "steps-post"} if name in data.inputs else dotted(data[name])
                 shown = name if len(names) > 1 else ""
-                line(ax, time, data[name], shown, linewidth=1.1, **held)
-            label_y(ax, label)
+                line(ax, time, data[name], shown, linewidth=1.1, **look)
+            for row in data.breaks[:_MOST_BREAKS]:
+                ax.axvline(time[row], color=GREY, linestyle="--", linewidth=0.8)
+            label_y(ax, axis_label(names, data.units))
         axes[-1].set_xlabel(time_label)
+    return axes.returned
+
+
+def main_signals(data: Dataset) -> tuple[str, ...]:
+    """As many outputs, inputs and other ports of a loop as one figure can show."""
+    inputs = data.inputs[: max(_MOST_PANELS // 2, _MOST_PANELS - len(data.outputs))]
+    names = data.outputs[: _MOST_PANELS - len(inputs)] + inputs
+    return tuple(dict.fromkeys([*names, *getattr(data, "signals", ())]))[:_MOST_PANELS]
+
+
+def dotted(y: np.ndarray) -> dict[str, Any]:
+    """A line cannot show samples that stand alone between gaps."""
+    return {"marker": ".", "markersize": 3} if np.isnan(y).mean() > 0.3 else {}
 
 
 def label_y(ax: Any, label: str) -> None:
@@ -102,10 +119,11 @@ def label_y(ax: Any, label: str) -> None:
         ax.set_title(label, fontweight="normal")
 
 
-def _axis_label(data: Dataset, names: Sequence[str]) -> str:
+def axis_label(names: Sequence[str], units: Mapping[str, str]) -> str:
+    """One signal's name and unit, or the units of several."""
     if len(names) == 1:
-        return with_unit(names[0], data.units.get(names[0]))
-    return ", ".join(dict.fromkeys(data.units[name] for name in names if name in data.units))
+        return with_unit(names[0], units.get(names[0]))
+    return ", ".join(dict.fromkeys(units[name] for name in names if name in units))
 
 
 def _legend_label(label: str) -> str:

@@ -8,6 +8,8 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.text import number, with_unit
 from pyident.analysis.responses import (
+    FREQUENCY,
+    TIME,
     Curve,
     FrequencyResponse,
     curve,
@@ -23,13 +25,42 @@ from pyident.engine.system import Port
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.simulation import respond
 from pyident.models.network import Node
-from pyident.report.figures import COLOURS
+from pyident.report.figures import COLOURS, drawing, is_one_axes
 from pyident.report.page import Section
 from pyident.report.plots import band, label_y, line, time_axis
 
 _MOST_CURVES, _MOST_SIGNALS, _MOST_SAMPLES = 9, 4, 200_000
 _BAND_BUDGET = 3e7  # states cubed, times the runs that a band of the frequency response takes
 _LEAST_PHASE = -540.0
+
+
+def plot_curve(shape: Curve, target: Any = None, label: str = "") -> Any:
+    """A step response or a static curve, in a panel for each output."""
+    x, x_label = shape.x, shape.x_label
+    if x_label == TIME and target is None:  # curves on given axes must keep one unit
+        x, x_label = time_axis(x)
+    names = shape.names
+    together = is_one_axes(target) and len(names) > 1
+    with drawing(target, len(names), sharex=True, main=range(len(names))) as axes:
+        for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
+            _draw(ax, shape, i, x, f"{label} {name * together}".strip(), None)
+            label_y(ax, "" if together else name)
+        axes[-1].set_xlabel(x_label)
+    return axes.returned
+
+
+def plot_bode(bode: FrequencyResponse, target: Any = None, label: str = "") -> Any:
+    """Magnitude above phase, in a column for each output."""
+    names = bode.magnitude.names
+    count, together = len(names), is_one_axes(target) and len(names) > 1
+    with drawing(target, 2 * count, columns=count, sharex=True, main=range(count)) as axes:
+        for i, name in enumerate(names):
+            _plot_bode(axes[i], axes[count + i], bode, i, f"{label} {name * together}".strip())
+            axes[i].set_title("" if together else name)
+            axes[i - count].set_xlabel(FREQUENCY)
+        axes[0].set_ylabel("Magnitude")
+        axes[count].set_ylabel("Phase (deg)")
+    return axes.returned
 
 
 def nonlinearity_section(model: BlockModel, parts: Sequence[Dataset]) -> Section:
@@ -137,7 +168,7 @@ def _plot_responses(section: Section, model: BlockModel, port: Port) -> None:
             _plot_bode(axes[3 * i + 1], axes[3 * i + 2], bode, i)
         axes[1].set_title("Magnitude")
         axes[2].set_title("Phase (deg)")
-        for ax, label in zip(axes[-3:], [time_label, *["Frequency (rad/s)"] * 2], strict=True):
+        for ax, label in zip(axes[-3:], [time_label, *[FREQUENCY] * 2], strict=True):
             ax.set_xlabel(label)
 
 
@@ -152,33 +183,40 @@ def _lively_level(model: BlockModel, port: Port) -> float:
     return port.start
 
 
-def _plot_bode(magnitude: Any, phase: Any, bode: FrequencyResponse, output: int) -> None:
+def _plot_bode(
+    magnitude: Any, phase: Any, bode: FrequencyResponse, output: int, label: str = ""
+) -> None:
     for ax in (magnitude, phase):
         ax.set_xscale("log")
     gains, angles = _column(bode.magnitude.y, output), _column(bode.phase.y, output)
     if not gains.any():
         return
-    _draw(magnitude, bode.magnitude, output)
-    _draw(phase, bode.phase, output)
+    gain_view = [max(gains.min(), 1e-5 * gains.max()) / 2, 2 * gains.max()]
+    phase_view = [max(angles.min(), angles[0] + _LEAST_PHASE) - 20, angles.max() + 20]
+    for ax, view in ((magnitude, gain_view), (phase, phase_view)):
+        view += ax.get_ylim() if ax.lines else ()  # an earlier response stays in view
     magnitude.set_yscale("log")
-    magnitude.set_ylim(max(gains.min(), 1e-5 * gains.max()) / 2, 2 * gains.max())
-    low, high = max(angles.min(), angles[0] + _LEAST_PHASE), angles.max()
+    colour = _draw(magnitude, bode.magnitude, output, None, label, None)
+    _draw(phase, bode.phase, output, colour=colour)
+    magnitude.set_ylim(min(each for each in gain_view if each > 0), max(gain_view))
+    low, high = min(phase_view) + 20, max(phase_view) - 20
     phase.set_ylim(low - 20, high + 20)
     tick = 90 * int(np.ceil((high - low + 1) / 600)) if high - low > 170 else 45
     phase.set_yticks(tick * np.arange(np.ceil((low - 20) / tick), (high + 20) // tick + 1))
 
 
 def _draw(
-    ax: Any, shape: Curve, output: int, x: Any = None, label: str = "", colour: str = COLOURS[0]
-) -> None:
-    """The view follows the curve, so that a very wide band does not flatten it."""
+    ax: Any, shape: Curve, output: int, x: Any = None, label: str = "", colour: Any = COLOURS[0]
+) -> Any:
+    """Gives the colour, which for None is the axes' next. A very wide band is cut short."""
     x, y = shape.x if x is None else x, _column(shape.y, output)
-    line(ax, x, y, label, "model", color=colour)
+    colour = line(ax, x, y, label, "model", color=colour).get_color()
     if shape.low is not None and shape.high is not None and np.isfinite(y).all():
         reach = max(np.ptp(y), np.abs(y).max() * (np.ptp(y) == 0)) or np.inf
         low, high = (_column(each, output) for each in (shape.low, shape.high))
         limits = y.min() - 3 * reach, y.max() + 3 * reach
         band(ax, x, np.clip(low, *limits), np.clip(high, *limits), colour=colour)
+    return colour
 
 
 def _column(values: np.ndarray, output: int) -> np.ndarray:

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.errors import InputError
 from pyident._support.text import number, with_unit
-from pyident.report.figures import COLOURS
+from pyident.report.figures import COLOURS, drawing
 from pyident.report.page import Report, Section, Table
 from pyident.report.plots import label_y, line, time_axis
 from pyident.tuning.result import Candidate, Signal, Spread, Tuning
 from pyident.tuning.settings import TIME_UNITS
 
+_UNSTABLE = "This loop is unstable. Do not use these settings."
 _ACTIONS = {"reverse": "falls", "direct": "rises"}
 _FORMULAS = {
     "parallel": "Kp + Ki/s + Kd·s",
@@ -145,9 +147,18 @@ def _sections(tuning: Tuning) -> list[Section]:
 
 
 def _responses(tuning: Tuning) -> Section:
-    section, loop = Section("Responses"), tuning.loop
+    section = Section("Responses")
     if not tuning.margins.stable:
-        return section.text("This loop is unstable. Do not use these settings.")
+        return section.text(_UNSTABLE)
+    plot_tuning(tuning, section)
+    return section
+
+
+def plot_tuning(tuning: Tuning, target: Any = None) -> Any:
+    """The loop after a set-point step and after a load step, under each rule."""
+    if not tuning.margins.stable:
+        raise InputError(f"{_UNSTABLE} It has no responses to draw.")
+    loop = tuning.loop
     clock = loop.clock(tuning.settings)
     time, time_label = time_axis(clock.time)
     rivals = [
@@ -160,7 +171,7 @@ def _responses(tuning: Tuning) -> Section:
         "Changes from the operating point, with no limit on the actuator. The load is a unit "
         "step added to the controller's output. The thin lines are the other rules."
     )
-    with section.figure(4, caption, columns=2, height=[2.3, 1.5], sharex=True) as axes:
+    with drawing(target, 4, caption, columns=2, height=[2.3, 1.5], sharex=True) as axes:
         for index, each in enumerate([tuning.chosen, *rivals]):
             look: dict[str, Any] = {
                 "color": COLOURS[index],
@@ -177,7 +188,7 @@ def _responses(tuning: Tuning) -> Section:
             axes[2 + column].set_xlabel(time_label)
         label_y(axes[0], with_unit(tuning.cv.name, tuning.cv.unit))
         label_y(axes[2], with_unit(tuning.mv.name, tuning.mv.unit))
-    return section
+    return axes.returned
 
 
 def _robustness(tuning: Tuning) -> Section:

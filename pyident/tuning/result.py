@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident.data.dataset import AxesLike
 from pyident.tuning.feedforward import Feedforward
 from pyident.tuning.loop import Loop, Transient
 from pyident.tuning.margins import Margins
@@ -131,6 +132,24 @@ class Tuning:
             "inner": self.inner and self.inner.to_dict(),
             "warnings": list(self.warnings),
         }
+
+    def plot(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw the loop after a set-point step and after a load step, under each rule.
+
+        Args:
+            ax: One matplotlib Axes for the set-point step alone, or four.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.tuning import plot_tuning
+
+        return plot_tuning(self, ax)
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import tuning_form
+
+        return tuning_form(self).html()
 
     def _entry(self, candidate: Candidate) -> dict[str, Any]:
         seconds, margins = TIME_UNITS[self.time_unit], candidate.margins

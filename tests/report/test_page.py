@@ -16,7 +16,7 @@ def test_names_stay_text_and_the_page_needs_nothing_else(read_page, tmp_path):
     report = Report(NAMES[0], NAMES[1], [NAMES[3]])
     section = report.section(NAMES[3]).text(NAMES[0]).code(NAMES[0]).facts({NAMES[0]: NAMES[3]})
     section.table(NAMES, [NAMES], NAMES[0]).table(NAMES, [NAMES], NAMES[0], folded=True)
-    plot_signals(section, data, [data.outputs], caption=NAMES[3])
+    plot_signals(data, section, [data.outputs], caption=NAMES[3])
     page = read_page(report.write(tmp_path / "r.html").read_text(encoding="utf-8"))
     assert "script" not in page.tags
     assert all(link.startswith(("#", "data:")) for link in page.links)

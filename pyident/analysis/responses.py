@@ -10,11 +10,11 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 from pyident._support.text import with_unit
-from pyident.analysis.linearised import Linearised
 from pyident.analysis.variation import Z95, deviation
 from pyident.data.dataset import AxesLike, squeezed
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
+from pyident.models.linearised import Linearised
 from pyident.models.model import Model
 
 if TYPE_CHECKING:

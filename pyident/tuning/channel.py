@@ -10,7 +10,6 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 from pyident._support.text import number
-from pyident.analysis.linearised import Linearised
 from pyident.analysis.responses import as_model, is_linear, resting_samples
 from pyident.analysis.variation import Z95, deviation, drawn
 from pyident.engine.system import Port
@@ -18,6 +17,7 @@ from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.process import ProcessBlock
 from pyident.models.blocks.simulation import block_step
+from pyident.models.linearised import Linearised
 from pyident.models.model import Model
 from pyident.models.network import Node
 from pyident.tuning.process import Process, Rational, Sampled

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm
 
-from pyident.analysis.linearised import ON_THE_UNIT_CIRCLE, Linearised
+from pyident.models.linearised import ON_THE_UNIT_CIRCLE, Linearised
 
 _ALIASES = 4
 _MOST_SAMPLES = 2_000_000

@@ -4,8 +4,8 @@ from pytest import approx
 
 import pyident
 from pyident import BlockModel, InputError, frequency_response, static_curve, step_response
-from pyident.analysis.linearised import Linearised
 from pyident.analysis.variation import drawn
+from pyident.models.linearised import Linearised
 
 Z = 1.959964
 

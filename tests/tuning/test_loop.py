@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from pyident.analysis.linearised import Linearised
+from pyident.models.linearised import Linearised
 from pyident.tuning.loop import Loop
 from pyident.tuning.process import Sampled, in_series
 from pyident.tuning.reduction import reduced

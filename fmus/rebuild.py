@@ -62,7 +62,7 @@ def main() -> None:
         else:
             archive = for_shipping(export(Source.of(PACKAGE / f"{name}.mo"), model))
         built = prove(archive, model)
-        built.plant.archive.write(target)
+        built.archive.write(target)
         print(f"{target.name}: {built.twin}", flush=True)
 
 

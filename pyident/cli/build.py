@@ -25,12 +25,14 @@ def command(
     This needs OpenModelica's omc on the PATH. The model's top-level inputs and outputs become the
     FMU's ports.
     """
+    from pyident._support.findings import Finding
+    from pyident.plants.backends import INTERFACES
     from pyident.plants.build import build
-    from pyident.plants.plant import INTERFACES
+    from pyident.plants.plant import Plant
 
     check_outputs(out, sources=[file]) if out else check_folder(Path.cwd())
     built = build(file, model)
-    plant = built.plant
+    plant = Plant(built.archive)
     path = plant.archive.write(out or plant.archive.label)
     ways = " and ".join(INTERFACES[kind] for kind in plant.archive.description.interfaces)
     facts: list[list[object]] = [
@@ -55,5 +57,5 @@ def command(
             f"It simulates {built.simulated_seconds:g} s at its inputs' start values. "
             + built.twin * built.has_twin,
         ],
-        warnings=[] if built.has_twin else [built.twin],
+        warnings=[] if built.has_twin else [Finding("no-twin", built.twin, plant.name)],
     )

@@ -36,8 +36,7 @@ def _scenarios() -> list[dict[str, Any]]:
 
 
 def _plants() -> list[dict[str, Any]]:
-    from pyident.plants.locate import shipped_plants
-    from pyident.plants.plant import Plant
+    from pyident.plants.plant import Plant, shipped_plants
 
     return [
         {"name": name, "description": p.description, "inputs": p.inputs, "outputs": p.outputs}

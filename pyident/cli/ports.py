@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cli.reading import Reading
 
@@ -36,17 +37,19 @@ def read_inputs(
     if not ports and not chosen:
         return whole.replace(u=None, y={"": whole.time})  # only its length and sample time count
     if not chosen and len(ports) == len(spare) == 1:
-        chosen, notes = {ports[0]: spare[0]}, [f"The column {spare[0]} drives {ports[0]}."]
+        chosen, text = {ports[0]: spare[0]}, f"The column {spare[0]} drives {ports[0]}."
+        notes = [Finding("column-guessed", text, ports[0], "note")]
     elif not chosen:
         raise InputError(
             f"{file.name} has no column for any of the inputs {listed(ports)}; its columns are "
             f"{listed(columns)}. Say which drives which, as in -u {ports[0]}=COL."
         )
     elif missing and spare:
-        notes = [
+        text = (
             f"No column drives {listed(missing)}, while {listed(spare)} of {file.name} is not "
             f"used. If it should be, say so, as in -u {missing[0]}={spare[0]}."
-        ]
+        )
+        notes = [Finding("input-undriven", text, missing[0])]
     data = reading.read(file, {port: chosen[port] for port in ports if port in chosen} | chosen)
     return data.replace(notes=[*data.notes, *notes])
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident._support.text import number, with_unit
 from pyident.cli.answer import Answer, table
@@ -113,7 +114,7 @@ def _saved_model(source: str, settings: PlantSettings) -> "Model | None":
 def _free_run(plant: "Plant", duration: float | None, dt: float | None) -> dict[str, Any]:
     """A run with no input signal. What is not said comes from the FMU's default experiment."""
     from pyident.data.dataset import sample_time
-    from pyident.plants.plant import positive
+    from pyident.plants.simulator import positive
 
     experiment = plant.archive.description
     if duration is None and experiment.stop_time is None:
@@ -134,7 +135,7 @@ def _run_model(
 ) -> "Dataset":
     import numpy as np
 
-    from pyident.plants.open_loop import settling_samples
+    from pyident.plants.runs import settling_samples
 
     if u is None:
         raise InputError("A saved model needs its inputs: give them with --input FILE.")
@@ -158,7 +159,7 @@ def _run_model(
     return data.select(model.inputs, outputs or model.outputs)
 
 
-def _answer(data: "Dataset", out: Path, notes: list[str], held: Sequence[str] = ()) -> Answer:
+def _answer(data: "Dataset", out: Path, notes: list[Finding], held: Sequence[str] = ()) -> Answer:
     import numpy as np
 
     data.to_csv(out)
@@ -169,7 +170,9 @@ def _answer(data: "Dataset", out: Path, notes: list[str], held: Sequence[str] = 
         for signal in [data[name]]
     ]
     diverged = np.flatnonzero(~np.isfinite(data.y_matrix).all(axis=1))
-    notes += [f"The model diverges at t = {row * data.dt:.10g} s." for row in diverged[:1]]
+    for row in diverged[:1]:
+        text = f"The model diverges at t = {row * data.dt:.10g} s."
+        notes.append(Finding("run-diverges", text, severity="serious"))
     facts = {"path": out, "rows": len(data), "dt": data.dt, "units": data.units}
     return Answer(
         data={**facts, "inputs": data.inputs, "outputs": data.outputs},

@@ -14,9 +14,9 @@ from pyident.cosim.components.sources import Source
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
-from pyident.plants.open_loop import OpenLoop
 from pyident.plants.plant import Plant
-from pyident.plants.replay import replay_notes
+from pyident.plants.run_checks import replay_notes
+from pyident.plants.runs import Run
 
 Action = Callable[[float], None]
 
@@ -176,7 +176,7 @@ class PlantMember(Member):
             return []
         both = np.column_stack([signals[port] for port in (*self.inputs, *self.outputs)])
         u, y = np.hsplit(both, [len(self.inputs)])
-        return replay_notes(OpenLoop(self.plant, dt, self.inputs, u, self.outputs, {}, 0, 0.0), y)
+        return replay_notes(Run(self.plant, dt, self.inputs, u, self.outputs, {}, 0, 0.0), y)
 
     def open(self, binding: PortBinding) -> Running:
         instance: Any = None

@@ -13,7 +13,9 @@ from pyident.fmi.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
 from pyident.fmi.compatibility import TWIN_VERDICT
 from pyident.fmi.instance import SimulationError
 from pyident.modelica.omc import Source, choose_model, compile_fmu, flatten
-from pyident.plants.plant import Plant
+from pyident.plants.runs import run_many
+from pyident.plants.simulator import Simulator
+from pyident.plants.twin_check import certify
 
 _PORT = re.compile(r"^ *(?:discrete )?(?:input|output) \S+ '([^']+)'", re.MULTILINE)
 _CO_SIMULATION = re.compile(r"<CoSimulation\b[^>]*(/>|(?<!/)>.*?</CoSimulation>)", re.DOTALL)
@@ -25,7 +27,7 @@ _PROOF_SECONDS = 60.0
 class Build:
     """A proven FMU. `twin` tells in a sentence whether it has a symbolic twin, or why not."""
 
-    plant: Plant
+    archive: Archive
     model: str
     simulated_seconds: float
     has_twin: bool
@@ -42,7 +44,7 @@ def build(path: PathLike, model: str | None = None, out: PathLike | None = None)
     model = choose_model(source, model)
     result = prove(export(source, model), model)
     if out is not None:
-        result.plant.archive.write(out)
+        result.archive.write(out)
     return result
 
 
@@ -70,14 +72,12 @@ def export(source: Source, model: str) -> Archive:
 
 def prove(archive: Archive, model: str) -> Build:
     """Simulate the FMU's own experiment at its inputs' start values, then check its twin."""
-    from pyident.plants.twin.hooks import certify
-
     description = archive.description
     span = max((description.stop_time or 1.0) - description.start_time, 0.0) or 1.0
     steps = min(max(round(span / (description.step or span)), _FEWEST_STEPS), _MOST_STEPS)
-    plant = Plant(archive.with_members({TWIN_VERDICT: None}), timeout=_PROOF_SECONDS)
+    plant = Simulator(archive.with_members({TWIN_VERDICT: None}), timeout=_PROOF_SECONDS)
     watched = plant.outputs or description.named("local") or description.named("parameter")
-    (run,) = plant.simulate_many([{"dt": span / steps, "samples": steps + 1, "outputs": watched}])
+    (run,) = run_many(plant, [{"dt": span / steps, "samples": steps + 1, "outputs": watched}])
     if isinstance(run, SimulationError):
         raise RunError(
             f"{model} compiled, but its FMU does not simulate, so none is written. {run}\n"
@@ -87,14 +87,14 @@ def prove(archive: Archive, model: str) -> Build:
         ) from run
     verdict = certify(plant)
     archive = archive.with_members({TWIN_VERDICT: verdict.to_json()})
-    return Build(Plant(archive), model, span, verdict.trusted, verdict.summary)
+    return Build(archive, model, span, verdict.trusted, verdict.summary)
 
 
 def cached_build(path: PathLike, model: str | None = None) -> Archive:
     """The FMU of a Modelica file, built again only once the file, or its package, has changed."""
     source = Source.of(path)
     if source.uses_other_files():
-        return build(path, model).plant.archive
+        return build(path, model).archive
     key = f"{source.sha256()} {source.file.name} {model} {pyident.__version__}"
     cached = cache_folder() / "plants" / hashlib.sha256(key.encode()).hexdigest()[:32]
     for file in cached.glob("*.fmu"):
@@ -102,7 +102,7 @@ def cached_build(path: PathLike, model: str | None = None) -> Archive:
             archive = Archive.from_file(file)
             if archive.is_intact() and (archive.manifest or {}).get("source_sha256") == key[:64]:
                 return archive
-    archive = build(path, model).plant.archive
+    archive = build(path, model).archive
     with suppress(InputError):  # the cache may be read-only
         archive.write(cached / archive.label)
     return archive

@@ -12,8 +12,9 @@ from pyident.data.dataset import Dataset
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares
 from pyident.fmi.description import REAL_TYPES
-from pyident.plants.open_loop import OpenLoop
 from pyident.plants.plant import Plant
+from pyident.plants.run_checks import ignored_starts
+from pyident.plants.runs import Run
 from pyident.plants.trials import Trials, own_value, size_floor
 
 _MANY_STATES = 8
@@ -66,10 +67,10 @@ def fitted_start(plant: Plant, record: Dataset, names: Sequence[str]) -> Plant:
     starts = dict(zip(names, values, strict=True))
     with suppress(RunError):  # the run itself then says why it fails
         first = {name: record[name] for name in record.inputs}
-        run = OpenLoop.of(
+        run = Run.of(
             plant, first, record.dt, outputs=record.outputs, parameters=starts, samples=len(record)
         )
-        ignored = run.ignored_starts()
+        ignored = ignored_starts(run)
         starts = {name: value for name, value in starts.items() if name not in ignored}
     return plant.with_parameters(starts)
 

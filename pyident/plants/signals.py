@@ -1,6 +1,6 @@
 """A user's input signals, matched to a plant's ports and checked."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,11 @@ from pyident._support.names import listed
 from pyident.data.dataset import Dataset, columns
 from pyident.fmi import values
 from pyident.fmi.worker.jobs import check_size
-
-if TYPE_CHECKING:
-    from pyident.plants.plant import Plant
+from pyident.plants.simulator import Simulator
 
 
 def input_signals(
-    plant: "Plant", u: Any, samples: int | None
+    plant: Simulator, u: Any, samples: int | None
 ) -> tuple[tuple[str, ...], np.ndarray]:
     """The names of the ports that are driven, and their values as (N, ports)."""
     signals = _by_name(plant, u)
@@ -57,7 +55,7 @@ def _count(lengths: dict[str, int], samples: int | None) -> int:
     return count
 
 
-def _by_name(plant: "Plant", u: Any) -> dict[str, Any]:
+def _by_name(plant: Simulator, u: Any) -> dict[str, Any]:
     if u is None:
         return {}
     if isinstance(u, Dataset):

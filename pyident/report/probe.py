@@ -6,7 +6,8 @@ from typing import Any
 from pyident._support.names import listed
 from pyident._support.text import number, with_unit
 from pyident.fmi import values
-from pyident.plants.plant import INTERFACES, Plant
+from pyident.plants.backends import INTERFACES
+from pyident.plants.plant import Plant
 from pyident.plants.probe.response import INTEGRATES, NO_EFFECT, SETTLES, UNSETTLED, Response
 from pyident.plants.probe.survey import Survey
 from pyident.report.page import Report, Section

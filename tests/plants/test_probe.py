@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from pyident import InputError, Plant
-from pyident.plants.probe.ladder import SAMPLES
-from pyident.plants.probe.ranges import Range, input_range
 from pyident.plants.probe.response import Response
+from pyident.plants.probe.step_tests import SAMPLES, Range, input_range
 from pyident.plants.probe.survey import survey
 
 T = np.arange(SAMPLES + 1) * 0.1

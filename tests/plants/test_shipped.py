@@ -13,7 +13,7 @@ from pyident import Plant, excite
 from pyident._support.files import shipped
 from pyident.fmi.archive import Archive
 from pyident.modelica.omc import Source
-from pyident.plants.locate import shipped_plants
+from pyident.plants.plant import shipped_plants
 from pyident.plants.twin.verdict import stored_verdict
 
 PORTS = {

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyident.plants.probe.ladder import LATEST_SETTLING, SAMPLES, is_ramp, settling_share, slope
+from pyident.plants.probe.step_tests import LATEST_SETTLING, SAMPLES, is_ramp, settling_share, slope
 
 ALIKE = 0.03  # the share of the largest response by which a model may miss and still count as good
 _FAIR = 0.1  # the same for one static block, before a second is advised

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident._support.progress import progress
 from pyident.fmi.description import REAL_TYPES
 from pyident.fmi.instance import SimulationError
-from pyident.plants.plant import Plant, positive
-from pyident.plants.probe.ladder import SETTLED, Ladder
-from pyident.plants.probe.ranges import input_range
+from pyident.plants.plant import Plant
 from pyident.plants.probe.response import INTEGRATES, UNSETTLED, Response
+from pyident.plants.probe.step_tests import SETTLED, StepTests, input_range
+from pyident.plants.run_checks import solver_notes
+from pyident.plants.simulator import positive
 
 _LEVELS = np.linspace(-1, 1, 9).tolist()
 _MOST_INPUTS, _MOST_OUTPUTS = 6, 8
@@ -29,8 +31,8 @@ class Survey:
 
     plant: Plant
     responses: list[Response] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
+    failures: list[Finding] = field(default_factory=list)
 
     @property
     def dt(self) -> float | None:
@@ -81,28 +83,32 @@ def survey(
     held |= {name: span.rest for name, span in spans.items() if name in plant.inputs}
     if not (spans and watched):
         lacking = "output to watch; name a variable with -y" if spans else "real input to step"
-        result.notes.append(f"{plant.name} has no {lacking}.")
+        result.notes.append(Finding("not-probed", f"{plant.name} has no {lacking}."))
         return result
     runners = _runners(plant)
     with progress("Probing inputs", len(spans)) as advance:
         for name, span in spans.items():
             for runner in runners:
                 try:
-                    _step_input(Ladder(runner, name, span, watched, held, duration), result)
+                    _step_input(StepTests(runner, name, span, watched, held, duration), result)
                     break
                 except SimulationError as failure:
                     error = failure
             else:
                 steps = f"Steps of {name} between {span.low:g} and {span.high:g}"
-                result.failures.append(f"{steps} fail; try a narrower range. {error}")
+                text = f"{steps} fail; try a narrower range. {error}"
+                result.failures.append(Finding("step-test-failed", text, name))
             advance()
     result.notes += plant.notes_on(list(spans), watched)
     return result
 
 
-def _first(names: Sequence[str], most: int, kind: str, flag: str, notes: list[str]) -> list[str]:
+def _first(
+    names: Sequence[str], most: int, kind: str, flag: str, notes: list[Finding]
+) -> list[str]:
     if len(names) > most:
-        notes.append(f"The {kind} {listed(names[most:])} are left out; choose with {flag}.")
+        text = f"The {kind} {listed(names[most:])} are left out; choose with {flag}."
+        notes.append(Finding("not-probed", text))
     return list(names[:most])
 
 
@@ -114,45 +120,47 @@ def _runners(plant: Plant) -> list[Plant]:
     return [plant.with_settings(interface="me"), plant] if plant.archive.library("me") else [plant]
 
 
-def _step_input(ladder: Ladder, result: Survey) -> None:
-    top, failure = ladder.top()
+def _step_input(tests: StepTests, result: Survey) -> None:
+    top, failure = tests.top()
     if failure:
-        result.notes.append(f"A longer step of {ladder.name} fails. {failure}")
-    rungs = [ladder.best(index, top) for index in range(len(ladder.outputs))]
-    for index, (output, rung) in enumerate(zip(ladder.outputs, rungs, strict=True)):
-        wanted = _LEVELS if ladder.settles(index, rung) else _LEVELS[::4]
-        levels = [level for level in wanted if _runs(ladder, rung, level, result.notes)]
-        rest = ladder.run(rung, 0.0)[:, index]
+        text = f"A longer step of {tests.name} fails. {failure}"
+        result.notes.append(Finding("step-test-failed", text, tests.name))
+    scales = [tests.best(index, top) for index in range(len(tests.outputs))]
+    for index, (output, scale) in enumerate(zip(tests.outputs, scales, strict=True)):
+        wanted = _LEVELS if tests.settles(index, scale) else _LEVELS[::4]
+        levels = [level for level in wanted if _runs(tests, scale, level, result.notes)]
+        rest = tests.run(scale, 0.0)[:, index]
         response = Response(
-            input=ladder.name,
+            input=tests.name,
             output=output,
-            dt=ladder.dt(rung),
-            u=ladder.span.at(np.array(levels)),
-            u_rest=ladder.span.rest,
+            dt=tests.dt(scale),
+            u=tests.span.at(np.array(levels)),
+            u_rest=tests.span.rest,
             y_rest=float(rest[-1]),
-            moves=ladder.responses(rung, levels)[index],
+            moves=tests.responses(scale, levels)[index],
         )
         result.responses.append(response)
         if response.kind == UNSETTLED:
-            result.notes.append(
+            text = (
                 f"{output} has not settled {response.time[-1]:.3g} s after a step of "
-                f"{ladder.name}. The plant may be unstable, oscillate, or be slower still; "
+                f"{tests.name}. The plant may be unstable, oscillate, or be slower still; "
                 "--duration starts the search from a longer run."
             )
+            result.notes.append(Finding("probe-unsettled", text, output))
         elif response.moves.any() and np.ptp(rest) > 10 * SETTLED * np.abs(response.moves).max():
-            result.notes.append(
+            text = (
                 f"{output} moves without any step, so its responses are differences to such a run."
             )
-    check = ladder.experiment(top, 1.0)
-    result.notes += check.solver_notes(check.outputs_matrix())
+            result.notes.append(Finding("moves-at-rest", text, output, "note"))
+    check = tests.experiment(top, 1.0)
+    result.notes += solver_notes(check, check.outputs_matrix())
 
 
-def _runs(ladder: Ladder, rung: int, level: float, notes: list[str]) -> bool:
+def _runs(tests: StepTests, scale: int, level: float, notes: list[Finding]) -> bool:
     try:
-        ladder.run(rung, level)
+        tests.run(scale, level)
     except SimulationError as error:
-        notes.append(
-            f"The step to {ladder.name} = {ladder.span.at(np.array(level)):g} fails. {error}"
-        )
+        text = f"The step to {tests.name} = {tests.span.at(np.array(level)):g} fails. {error}"
+        notes.append(Finding("step-test-failed", text, tests.name))
         return False
     return True

@@ -1,15 +1,12 @@
 """A twin that runs its plant a sample at a time, where no binary fits the platform."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pyident._support.errors import RunError
 from pyident.engine.integrators import Scheme
 from pyident.engine.run import State, begin, evaluate
 from pyident.engine.step import Step
-from pyident.fmi.description import Variable
-from pyident.fmi.instance import Instance
+from pyident.fmi.instance import Instance, Setup
 from pyident.plants.twin.accuracy import choose_unseen, ladders
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.twin import Twin
@@ -25,17 +22,10 @@ class TwinInstance(Instance):
     Delay lines are laid out for one scheme, so a plant with a delay keeps its first.
     """
 
-    def __init__(
-        self,
-        name: str,
-        twin: Twin,
-        dt: float,
-        inputs: Sequence[Variable],
-        outputs: Sequence[Variable],
-        first: Sequence[float] | None,
-    ) -> None:
-        super().__init__(name, outputs, first)
-        ports = [each.name for each in inputs], [each.name for each in outputs]
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup.name, setup.outputs, setup.first)
+        twin, dt, first = Twin.of(setup.archive, setup.values, setup.name), setup.dt, setup.first
+        ports = [each.name for each in setup.inputs], [each.name for each in setup.outputs]
         self._problem, self._dt = twin.problem(*ports), dt
         self._u = np.array([twin.numbers[each] for each in ports[0]] if first is None else first)
         if self._problem.d.numel():

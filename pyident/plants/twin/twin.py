@@ -6,11 +6,13 @@ from typing import Any
 
 import casadi as ca
 
+from pyident.fmi.archive import Archive
 from pyident.modelica.dae import Dae
 from pyident.modelica.equations import Equations
 from pyident.modelica.refusal import NoTwin
 from pyident.modelica.syntax import parse
 from pyident.plants.twin.problem import TwinDynamics
+from pyident.plants.twin.verdict import stored_verdict
 
 
 class Twin:
@@ -37,6 +39,17 @@ class Twin:
         self.numbers = {**equations.defaults, **self.values}
         for name in self.inputs:
             self.numbers.setdefault(name, self.attribute(name, "start") or 0.0)
+
+    @classmethod
+    def of(cls, archive: Archive, values: Mapping[str, Any], name: str) -> "Twin":
+        """The archive's checked equations. NoTwin says why the plant `name` has none."""
+        verdict = stored_verdict(archive)
+        try:
+            if not verdict.trusted:
+                raise NoTwin(verdict.reason)
+            return cls(archive.flat_text or "", values, archive.description.start_time)
+        except NoTwin as refusal:
+            raise NoTwin(f"{name} has no symbolic twin, because {refusal}.") from None
 
     def attribute(self, name: str, attribute: str) -> float | None:
         """A variable's start, min, max or nominal value, if it has one."""

@@ -14,7 +14,7 @@ from pyident.fmi import archive
 from pyident.plants.build import prove
 from pyident.plants.twin.accuracy import choose
 from pyident.plants.twin.discretise import discretise
-from pyident.plants.twin.hooks import twin_of, twin_system
+from pyident.plants.twin_step import twin_system
 
 # The sample time, the inputs' limits, and some parameters to differentiate by.
 CASES = {
@@ -59,7 +59,7 @@ def test_derivatives_match_differences_to_five_digits(name):
     dt, limits, free = CASES[name]
     plant = Plant(name)
     u = np.column_stack(list(rich_input(name, 12 if len(plant.inputs) > 3 else 60).values()))
-    problem = twin_of(plant).problem(list(limits), plant.outputs, free)
+    problem = plant.twin().problem(list(limits), plant.outputs, free)
     p = np.array([plant.parameters[each] for each in free])
     step = discretise(problem, choose(problem, dt, [u], p, 1e-3).scheme, dt, False)
     with path(compiled=False):
@@ -110,7 +110,7 @@ def test_a_twin_that_disagrees_with_its_binary_is_not_used(old, new):
     built = prove(own.with_members({archive.FLAT_TEXT: own.flat_text.replace(old, new)}), "Boiler")
     assert not built.has_twin
     with pytest.raises(InputError, match="the twin differs from the binary"):
-        built.plant.to_casadi(dt=1.0)
+        Plant(built.archive).to_casadi(dt=1.0)
 
 
 @pytest.mark.binary

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pyident import InputError, excite
+from pyident import InputError, Plant, excite
 from pyident.engine.run import run
 from pyident.modelica.omc import Source, flatten
 from pyident.plants.build import build
@@ -47,14 +47,16 @@ def record(together):
     u = excite("levels", limits, samples=SAMPLES, dt=DT, seed=5, hold=(1, 6))
     outputs = [f"{part}.{name}" for part, _, names in STYLES.values() for name in names]
     # The binary joins a delayed signal's stored values by straight lines, so it needs short steps.
-    return together.plant.with_settings(interface="cs", step=DT / 32).simulate(
-        u, DT, outputs=outputs
+    return (
+        Plant(together.archive)
+        .with_settings(interface="cs", step=DT / 32)
+        .simulate(u, DT, outputs=outputs)
     )
 
 
 def test_the_build_checks_and_trusts_the_twin_of_all_styles_in_one_model(together):
     assert together.has_twin, together.twin
-    assert together.plant.to_casadi(dt=DT).numel_out("y") == 9
+    assert Plant(together.archive).to_casadi(dt=DT).numel_out("y") == 9
 
 
 @pytest.mark.parametrize("model", STYLES)
@@ -71,8 +73,8 @@ def test_a_model_with_when_runs_by_its_binary_and_says_why():
     built = build(MODELS / "Thermostat.mo")
     assert not built.has_twin
     assert "`when`" in built.twin
-    temperature = built.plant.simulate(dt=0.5, samples=200).y
+    temperature = Plant(built.archive).simulate(dt=0.5, samples=200).y
     assert 18.9 < temperature.min() < 19.1
     assert 20.9 < temperature.max() < 21.1
     with pytest.raises(InputError, match="no symbolic twin, because the model uses a `when`"):
-        built.plant.to_casadi(dt=1.0)
+        Plant(built.archive).to_casadi(dt=1.0)

@@ -1,7 +1,7 @@
 """Comparing a twin with the binary that was built from the same model."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,16 +9,23 @@ from pyident.data.dataset import Dataset
 from pyident.engine.integrators import Scheme
 from pyident.engine.run import path, run
 from pyident.modelica.refusal import NoTwin
-from pyident.plants.open_loop import OpenLoop
-from pyident.plants.scales import small_state_note
-from pyident.plants.twin.accuracy import AIM, PROMISE, choose, distance
+from pyident.plants.run_checks import small_state_note
+from pyident.plants.runs import Run, run_many
+from pyident.plants.simulator import Simulator
+from pyident.plants.twin.accuracy import (
+    AIM,
+    AMPLITUDES,
+    PROMISE,
+    choose,
+    distance,
+    poles,
+    rich_input,
+    time_scale,
+)
 from pyident.plants.twin.discretise import discretise
-from pyident.plants.twin.probe import AMPLITUDES, poles, rich_input, time_scale
 from pyident.plants.twin.problem import TwinDynamics
 from pyident.plants.twin.twin import Twin
-
-if TYPE_CHECKING:
-    from pyident.plants.plant import Plant
+from pyident.plants.twin.verdict import Verdict, fingerprint
 
 _SAMPLES = 60
 _PARTS = 16
@@ -26,7 +33,21 @@ _PARAMETER_SHIFT = 0.03
 _SECONDS_FOR_A_RUN = 30.0
 
 
-def compare(plant: "Plant", text: str) -> float:
+def certify(plant: Simulator) -> Verdict:
+    """Check a newly built plant's twin. Whatever goes wrong, the plant goes on without one."""
+    text = plant.archive.flat_text
+    if text is None:
+        return Verdict(False, "OpenModelica did not print its flat equations")
+    try:
+        return Verdict(True, "", compare(plant, text), fingerprint(text))
+    except NoTwin as refusal:
+        return Verdict(False, str(refusal))
+    except Exception as error:
+        fault = (str(error).strip().splitlines() or [""])[-1][:200]
+        return Verdict(False, f"its equations could not be read ({type(error).__name__}: {fault})")
+
+
+def compare(plant: Simulator, text: str) -> float:
     """The twin's largest error, as a share of the outputs' ranges. Raises NoTwin if too large.
 
     Both run a rich input, first as built and then with every parameter moved a little, which
@@ -45,11 +66,11 @@ def compare(plant: "Plant", text: str) -> float:
     return max(error for error in errors if error is not None)
 
 
-def _outputs(plant: "Plant", twin: Twin) -> list[str]:
+def _outputs(plant: Simulator, twin: Twin) -> list[str]:
     return list(plant.outputs) or [name for name in twin.dae.states if name in plant.variables]
 
 
-def _sample_time(plant: "Plant", twin: Twin) -> float:
+def _sample_time(plant: Simulator, twin: Twin) -> float:
     """Long enough to see the slowest response, and short enough to follow any oscillation."""
     problem = twin.problem(twin.inputs, _outputs(plant, twin))
     at_start = problem, np.array([twin.numbers[name] for name in twin.inputs]), np.empty(0)
@@ -62,7 +83,7 @@ def _sample_time(plant: "Plant", twin: Twin) -> float:
     return float(f"{min(dt, 2 / fastest if fastest else np.inf):.2g}")
 
 
-def _moved_parameters(plant: "Plant", twin: Twin) -> dict[str, float]:
+def _moved_parameters(plant: Simulator, twin: Twin) -> dict[str, float]:
     rng, moved = np.random.default_rng(0), {}
     for name in twin.parameters:
         variable = plant.variables.get(name)
@@ -78,10 +99,10 @@ def _moved_parameters(plant: "Plant", twin: Twin) -> dict[str, float]:
     return moved
 
 
-def _accepted(plant: "Plant", twin: Twin, dt: float, moved: dict[str, float]) -> dict[str, float]:
+def _accepted(plant: Simulator, twin: Twin, dt: float, moved: dict[str, float]) -> dict[str, float]:
     """Without the values at which the binary does not start, as where fractions must sum to 1."""
     job = {"dt": dt, "samples": 1, "outputs": _outputs(plant, twin), "parameters": moved}
-    (run,) = plant.with_settings(timeout=_SECONDS_FOR_A_RUN).simulate_many([job])
+    (run,) = run_many(plant.with_settings(timeout=_SECONDS_FOR_A_RUN), [job])
     if isinstance(run, Dataset):
         return moved
     if len(moved) <= 1:
@@ -91,7 +112,7 @@ def _accepted(plant: "Plant", twin: Twin, dt: float, moved: dict[str, float]) ->
     return first | _accepted(plant.with_parameters(first), twin, dt, dict(pairs[middle:]))
 
 
-def _error(plant: "Plant", twin: Twin, dt: float) -> float | None:
+def _error(plant: Simulator, twin: Twin, dt: float) -> float | None:
     """None if the binary survives no input. The largest that it does survive counts."""
     outputs = _outputs(plant, twin)
     problem, none = twin.problem(twin.inputs, outputs), np.empty(0)
@@ -106,7 +127,7 @@ def _error(plant: "Plant", twin: Twin, dt: float) -> float | None:
         errors: list[float] = []
         stepping = None
         for binary in _ever_more_exact(plant, twin, dt):
-            (record,) = binary.simulate_many([job])
+            (record,) = run_many(binary, [job])
             if not isinstance(record, Dataset):
                 if stepping is None:
                     break
@@ -120,7 +141,7 @@ def _error(plant: "Plant", twin: Twin, dt: float) -> float | None:
             if errors[-1] <= PROMISE:
                 return errors[-1]
         if errors:
-            cause = small_state_note(OpenLoop.of(plant, **job))
+            cause = small_state_note(Run.of(plant, **job))
             raise NoTwin(_disagreement(min(errors)) + (f". {cause[:-1]}" if cause else ""))
     return None
 
@@ -137,7 +158,7 @@ def _stepping(problem: TwinDynamics, dt: float, u: np.ndarray) -> tuple[int, Sch
     return (_PARTS, finer.scheme) if finer.error <= PROMISE else (1, choice.scheme)
 
 
-def _ever_more_exact(plant: "Plant", twin: Twin, dt: float) -> Iterator["Plant"]:
+def _ever_more_exact(plant: Simulator, twin: Twin, dt: float) -> Iterator[Simulator]:
     """The binary as it runs by default, then with less error of its own."""
     plant = plant.with_settings(timeout=_SECONDS_FOR_A_RUN)
     yield plant

@@ -1,0 +1,183 @@
+"""Open-loop runs of a plant: one at a time, or many over the cores."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident._support.findings import Finding
+from pyident._support.progress import progress
+from pyident._support.tasks import map_tasks
+from pyident.data.dataset import Dataset, Names, as_names, sample_time
+from pyident.fmi import values
+from pyident.fmi.instance import SimulationError
+from pyident.fmi.worker.jobs import ResultBuffer, check_size, run_job
+from pyident.fmi.worker.parent import cores
+from pyident.plants.signals import input_signals
+from pyident.plants.simulator import Simulator
+
+_BOUND_MARGIN = 1e-6  # of a signal's size: solvers overshoot a bound by their tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One checked run. Called in a worker, it is the job itself."""
+
+    plant: Simulator
+    dt: float
+    inputs: tuple[str, ...]
+    u: np.ndarray
+    outputs: tuple[str, ...]
+    held: dict[str, float]  # inputs at one value, which the record leaves out
+    settling_samples: int
+    start: float
+    sizes: tuple[float, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        plant: Simulator,
+        u: Any = None,
+        dt: float | None = None,
+        *,
+        outputs: Names | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        samples: int | None = None,
+        settle: float = 0.0,
+    ) -> Self:
+        dt = _sample_time(u, dt)
+        inputs, matrix = input_signals(plant, u, samples)
+        given = values.spread(plant.variables, parameters or {})
+        held = {}
+        for name in [name for name in given if name in plant.inputs]:
+            if name in inputs:
+                raise InputError(f"{name} is given both as a signal and as one value; keep one.")
+            variable = plant.variables[name]
+            held[name] = float(values.checked_value(variable, given.pop(name), plant.name))
+        wanted = plant.outputs if outputs is None else as_names(outputs)
+        recorded = dict.fromkeys(v.name for v in plant.readable(wanted) if v.name not in inputs)
+        if not wanted:
+            raise InputError(f"There is nothing to record of {plant.name}: name some outputs.")
+        check_size((len(matrix), len(recorded)))
+        plant.substeps(dt)
+        start = u.start if isinstance(u, Dataset) else 0.0
+        settling = settling_samples(settle, dt)
+        plant = plant.with_parameters(given)
+        return cls(plant, dt, inputs, matrix, tuple(recorded), held, settling, start)
+
+    def __call__(self, buffer: ResultBuffer) -> None:
+        names, held = self.inputs + tuple(self.held), list(self.held.values())
+        first = self.u[0].tolist() + held
+        with self.plant.open(self.dt, names, self.outputs, first, self.sizes) as instance:
+            for k in range(-self.settling_samples, 0):
+                buffer.reached(0, k * self.dt)
+                instance.advance()
+            record, reached, early = buffer.record, buffer.reached, self.plant.is_immediate
+            get, advance, u, dt = instance.get, instance.advance, self.u, self.dt
+            moves = np.append(False, (u[1:] != u[:-1]).any(axis=1))
+            for k, moved in enumerate(moves.data):
+                if k:
+                    advance()
+                reached(k, k * dt)
+                if moved and early:
+                    instance.set(u[k].tolist() + held)
+                record[k] = get()
+                reached(k + 1, k * dt)
+                if moved:
+                    instance.set(u[k].tolist() + held)
+
+    def outputs_matrix(self, cancelled: threading.Event | None = None) -> np.ndarray:
+        try:
+            return run_job(
+                self,
+                shape=(len(self.u), len(self.outputs)),
+                timeout=self.plant.timeout,
+                label=f"The run of {self.plant.name}",
+                cancelled=cancelled,
+            )[1]
+        except SimulationError as error:
+            if error.record is not None and len(error.record):
+                error.data = self.dataset(error.record)
+            raise
+
+    def dataset(self, y: np.ndarray, notes: Sequence[Finding] = ()) -> Dataset:
+        u = self.u[: len(y)]
+        signals = dict(zip(self.inputs + self.outputs, [*u.T, *y.T], strict=True))
+        return Dataset(
+            u,
+            y,
+            self.dt,
+            inputs=self.inputs,
+            outputs=self.outputs,
+            units={name: self.plant.variables[name].unit for name in signals},
+            start=self.start,
+            notes=[*notes, *self._bound_notes(signals)],
+        )
+
+    def _bound_notes(self, signals: dict[str, np.ndarray]) -> list[Finding]:
+        notes = []
+        for name, signal in signals.items():
+            variable = self.plant.variables[name]
+            margin = _BOUND_MARGIN * max(np.abs(signal).max(), variable.nominal or 1.0)
+            for row in np.flatnonzero(values.outside(variable, signal, margin))[:1]:
+                text = (
+                    f"{name} is {signal[row]:g} at t = {row * self.dt:.10g} s, but "
+                    f"{self.plant.name} declares its bounds as {values.declared_range(variable)}."
+                )
+                notes.append(Finding("out-of-bounds", text, name))
+        return notes
+
+
+def settling_samples(settle: float, dt: float) -> int:
+    if not (isinstance(settle, int | float | np.number) and 0 <= settle < math.inf):
+        raise InputError(f"settle must be 0 or more seconds, not {settle!r}.")
+    count = math.ceil(settle / dt - 1e-9)
+    check_size((count, 1))
+    return count
+
+
+def _sample_time(u: Any, dt: float | None) -> float:
+    if not isinstance(u, Dataset):
+        if dt is None:
+            raise InputError("Give the sample time in seconds, as dt.")
+        return sample_time(dt)
+    if dt is not None and not math.isclose(sample_time(dt), u.dt, rel_tol=1e-9):
+        raise InputError(f"dt is {dt:g} s, but the data's sample time is {u.dt:g} s.")
+    return u.dt
+
+
+def run_many(
+    plant: Simulator, runs: Sequence[Mapping[str, Any]], executor: Executor | None = None
+) -> list[Dataset | SimulationError]:
+    checked = [Run.of(plant, **run) for run in runs]  # all bad input shows before any run
+    with progress(f"Runs of {plant.name}", len(checked)) as advance:
+        if executor is not None:
+            outcomes = map_tasks(_attempt_task, plant, runs, executor=executor, advance=advance)
+            return [SimulationError(o.error) if o.value is None else o.value for o in outcomes]
+        # Threads are enough here, since each only waits for its own worker process.
+        cancelled, results = threading.Event(), []
+        threads = ThreadPoolExecutor(cores())
+        try:
+            for result in threads.map(_attempt, checked, [cancelled] * len(checked)):
+                results.append(result)
+                advance()
+        finally:
+            cancelled.set()
+            threads.shutdown(cancel_futures=True)
+        return results
+
+
+def _attempt(run: Run, cancelled: threading.Event) -> Dataset | SimulationError:
+    try:
+        return run.dataset(run.outputs_matrix(cancelled))
+    except SimulationError as error:
+        return error
+
+
+def _attempt_task(plant: Simulator, run: Mapping[str, Any]) -> Dataset | SimulationError:
+    return _attempt(Run.of(plant, **run), threading.Event())

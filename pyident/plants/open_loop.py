@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pyident._support.findings import Finding
 from pyident.plants import run_checks
 from pyident.plants.runs import Run
 from pyident.plants.runs import settling_samples as settling_samples
@@ -12,5 +11,5 @@ class OpenLoop(Run):
     def ignored_starts(self, y: np.ndarray | None = None) -> dict[str, float]:
         return run_checks.ignored_starts(self, y)
 
-    def solver_notes(self, y: np.ndarray) -> list[Finding]:
-        return run_checks.solver_notes(self, y)
+    def solver_notes(self, y: np.ndarray) -> list[str]:
+        return [*run_checks.solver_notes(self, y)]

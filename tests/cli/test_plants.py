@@ -71,7 +71,8 @@ def test_a_column_that_may_be_misspelt_is_warned_of(cli):
     run = cli("simulate", "PhReactor", "--input", "in.csv", "-o", "out.csv")
     assert run.status == 0
     assert "Held: qA = 1, x1i = 0.0012." in run.out
-    assert "No column drives qA, x1i, while acid" in run.err
+    run = cli("simulate", "PhReactor", "--input", "in.csv", "-o", "out.csv", "--json")
+    assert [each["code"] for each in run.json["findings"]] == ["input-undriven"]
 
 
 @binary
@@ -142,6 +143,7 @@ def test_probe_lists_ports_without_running_anything(cli, monkeypatch):
 
 
 @pytest.mark.omc
+@pytest.mark.slow
 def test_build(cli):
     Path("Lag.mo").write_text(
         "model Lag input Real u; output Real y(start=0, fixed=true); parameter Real tau = 2;\n"

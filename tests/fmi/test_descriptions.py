@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pyident import Dataset, InputError, Plant, PyidentWarning, calibrate
+from pyident import Dataset, InputError, Plant, calibrate
 from pyident.fmi.archive import FLAT_TEXT
 
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("error::pyident.PyidentWarning")]
@@ -25,9 +25,9 @@ def test_an_output_that_is_a_state_has_no_feedthrough(awkward, redescribed):
     assert plant.feedthrough == {"y": (), "direct": ("u",)}
 
 
-def test_a_state_below_the_tolerance_is_warned_of(awkward):
+def test_a_state_below_the_tolerance_is_warned_of(awkward, finds):
     plant = awkward.with_settings(interface="me").with_parameters({"gain": 2e-9})
-    with pytest.warns(PyidentWarning, match=r"too small for its solver.*y\(nominal=2e-09\)"):
+    with finds("small-state"):
         wrong = plant.simulate(**STEP).y
     assert np.abs(wrong / 2e-9 - LAG).max() > 1e-2
     small = plant.simulate(**STEP, parameters={"gain": 9e-5}).y  # but not too small
@@ -45,18 +45,17 @@ def test_a_calibration_on_a_state_below_the_tolerance_warns(awkward):
     plant = awkward.with_settings(interface="me").with_parameters({"gain": 2e-9, "tau": 1.5})
     data = Dataset(np.ones(len(TIME)), 2e-9 * LAG, 0.5, inputs=["u"], outputs=["y"])
     result = calibrate(plant, data, {"tau": (0.1, 10)}, starts=1)
-    assert any("too small for its solver" in each for each in result.warnings)
+    assert "small-state" in [each.code for each in result.warnings]
 
 
-def test_a_start_value_that_has_no_effect_is_warned_of(awkward, redescribed):
+def test_a_start_value_that_has_no_effect_is_warned_of(awkward, redescribed, finds):
     old = 'name="direct" valueReference="2" causality="output"'
     plant = redescribed(awkward, old, f'{old} initial="exact"')
     run = {"dt": 0.5, "samples": len(TIME), "outputs": "y"}
-    with pytest.warns(PyidentWarning) as caught:
+    with finds("start-value-ignored") as found:
         y = plant.simulate(**run, parameters={"direct": 5, "y": 1}).y
     assert y == pytest.approx(1 - LAG)
-    (note,) = [str(each.message) for each in caught if "ignores" in str(each.message)]
-    assert "start value that direct was given, and starts it at 0" in note
+    assert [each.subject for each in found] == ["direct"]
 
 
 def test_an_enumeration_takes_its_names_and_no_other_numbers(awkward, redescribed):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from pyident import InputError, Plant, PyidentWarning
+from pyident import InputError, Plant
 from pyident.engine.compiler import compile_library
 from pyident.fmi import archive as archive_module
 
@@ -112,14 +112,14 @@ def test_sources_that_do_not_compile(source_fmu):
 
 
 @pytest.mark.binary
-def test_an_output_that_is_a_state_takes_a_start_value(tmp_path):
+def test_an_output_that_is_a_state_takes_a_start_value(tmp_path, finds):
     """OpenModelica keeps such a state under another name. The parameter stands in for it here."""
     archive = Plant("CascadedTanks").archive
     xml = archive.text("modelDescription.xml")
     renamed = r'name="_D_outputAlias_x1"\1initial="exact"'
     xml = re.sub(r'name="x1_start"(.*?)causality="parameter"', renamed, xml, flags=re.S)
     plant = Plant(archive.with_members({"modelDescription.xml": xml}), parameters={"x1": 2.5})
-    with pytest.warns(PyidentWarning, match="binary still holds the old"):
+    with finds("values-not-compiled"):
         again = Plant(plant.to_fmu(tmp_path / "new.fmu"))
     expected = Plant(archive, parameters={"x1_start": 2.5}).simulate(dt=4, samples=9).y
     assert again.simulate(dt=4, samples=9).y == pytest.approx(expected)

@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
-from pyident import Dataset, InputError, Plant, PyidentWarning
+from pyident import Dataset, InputError, Plant
 
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("error::pyident.PyidentWarning")]
 both = pytest.mark.parametrize("interface", ["cs", "me"])
@@ -112,8 +112,8 @@ def test_a_fixed_step_is_respected(awkward, redescribed):
         fixed.simulate(dt=0.25, samples=3)
 
 
-def test_a_value_past_its_declared_bounds_is_warned_of(awkward):
-    with pytest.warns(PyidentWarning, match=r"y is 126\.4.* at t = 1 s.*at most 100"):
+def test_a_value_past_its_declared_bounds_is_warned_of(awkward, finds):
+    with finds("out-of-bounds"):
         awkward.simulate({"u": [100, 100]}, 1.0, outputs="y")
 
 
@@ -134,9 +134,9 @@ def test_an_fmu_that_allows_one_instance_a_process(source_fmu, redescribed, decl
     assert runs[0]["process"][0] != runs[1]["process"][0]
 
 
-def test_a_plant_pickles_and_exports_with_its_values(awkward, tmp_path):
+def test_a_plant_pickles_and_exports_with_its_values(awkward, tmp_path, finds):
     plant = awkward.with_parameters({"tau": 3.0})
-    with pytest.warns(PyidentWarning, match="binary still holds the old"):
+    with finds("values-not-compiled"):
         exported = Plant(plant.to_fmu(tmp_path / "copy.fmu"))
     for copy in (pickle.loads(pickle.dumps(plant)), exported):
         assert copy.simulate({"u": [1, 1]}, 1.0, outputs="y").y[1] == pytest.approx(

@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from pyident import InputError, Plant, PyidentWarning, RunError
+from pyident import InputError, Plant, RunError
 from pyident._support.files import shipped
 from pyident.fmi.values import with_start_values
 from pyident.modelica import omc as modelica
@@ -41,7 +41,7 @@ def library(tmp_path):
 
 
 @omc
-def test_a_model_is_built_once_and_runs_with_its_events(library, monkeypatch):
+def test_a_model_is_built_once_and_runs_with_its_events(library, monkeypatch, finds):
     plant = Plant(library, model="Thermostat")
     assert (plant.inputs, plant.outputs, plant.units["T"]) == (("outside",), ("T",), "degC")
     run = {"dt": 4.0, "samples": 7, "outputs": ["T", "seconds"]}
@@ -52,7 +52,7 @@ def test_a_model_is_built_once_and_runs_with_its_events(library, monkeypatch):
     )
     assert data["T"] == pytest.approx(exact, abs=1e-5)
     assert data["seconds"].tolist() == t.tolist()
-    with pytest.warns(PyidentWarning, match="each state event up to one communication step late"):
+    with finds("events-late"):
         late = plant.with_settings(interface="cs").simulate(**run)
     assert np.abs(late["T"] - exact).max() > 0.1
     monkeypatch.setenv("PATH", "")

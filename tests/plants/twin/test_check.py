@@ -10,7 +10,7 @@ from pyident import Plant
 from pyident.fmi.archive import FLAT_TEXT
 from pyident.plants.build import build, prove
 
-pytestmark = pytest.mark.omc
+pytestmark = [pytest.mark.omc, pytest.mark.slow]
 
 
 @pytest.fixture(scope="module")

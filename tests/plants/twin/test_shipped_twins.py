@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pyident
-from pyident import InputError, Plant, PyidentWarning, excite
+from pyident import InputError, Plant, excite
 from pyident.cli import main
 from pyident.engine.run import path, run
 from pyident.engine.sensitivity import differentiate
@@ -80,10 +80,10 @@ def test_to_casadi_steps_from_the_initial_state_with_the_plants_values():
 
 @pytest.mark.binary
 @pytest.mark.parametrize("name", ["CascadedTanks", "PhLevelReactor"])
-def test_without_a_binary_the_twin_runs_the_plant_and_says_so(name):
+def test_without_a_binary_the_twin_runs_the_plant_and_says_so(name, finds):
     plant, dt, u = Plant(name), CASES[name][0], rich_input(name, 80)
     hidden = {each: None for each in plant.archive.names if each.startswith("binaries/")}
-    with pytest.warns(PyidentWarning, match="its symbolic twin runs it"):
+    with finds("twin-stands-in"):
         y = Plant(plant.archive.with_members(hidden)).simulate(u, dt).y_matrix
     binary = plant.simulate(u, dt).y_matrix
     assert (np.abs(y - binary).max(axis=0) < 1e-4 * np.ptp(binary, axis=0)).all()
@@ -93,7 +93,8 @@ def test_the_first_scenario_runs_where_no_binary_fits(elsewhere, tmp_path, capsy
     assert Plant("CascadedTanks").runs_by == "twin"
     assert main(["run", "tanks", "--out", str(tmp_path), "--json"]) == 0
     warnings = json.loads(capsys.readouterr().out)["warnings"]
-    assert any("its symbolic twin runs it" in each for each in warnings)
+    (note,) = Plant("CascadedTanks").notes
+    assert any(note in each for each in warnings)
 
 
 @pytest.mark.binary

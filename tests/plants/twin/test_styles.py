@@ -13,7 +13,11 @@ from pyident.plants.twin.accuracy import choose
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.twin import Twin
 
-pytestmark = [pytest.mark.omc, pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")]
+pytestmark = [
+    pytest.mark.omc,
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::pyident.PyidentWarning"),
+]
 
 MODELS = Path(__file__).parent / "models"
 DT, SAMPLES = 0.5, 120

@@ -25,7 +25,7 @@ def command() -> Answer:
 
 
 def _scenarios() -> list[dict[str, Any]]:
-    from pyident.workflows.scenario.finding import read_tables, shipped_scenarios
+    from pyident.workflows.scenario.reading import read_tables, shipped_scenarios
 
     found = []
     for name, path in shipped_scenarios().items():

@@ -37,7 +37,7 @@ def command(
     A scenario's FMUs, plug-ins and hook are code: run only those that you trust.
     """
     from pyident._support.executors import open_executor
-    from pyident.workflows.scenario.reporting import figure_table, score_table
+    from pyident.workflows.scenario.result import figure_table, score_table
     from pyident.workflows.scenario.runner import run_scenario
 
     folder = out or Path(f"{Path(scenario).stem}-results")

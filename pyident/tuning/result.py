@@ -8,8 +8,7 @@ import numpy as np
 
 from pyident.data.dataset import AxesLike
 from pyident.tuning.feedforward import Feedforward
-from pyident.tuning.loop import Loop, Transient
-from pyident.tuning.margins import Margins
+from pyident.tuning.loop import Loop, Margins, Transient
 from pyident.tuning.settings import TIME_UNITS, Settings
 
 RULES = {"simc": "SIMC", "lambda": "Lambda", "amigo": "AMIGO", "optimal": "Optimal"}

@@ -13,12 +13,10 @@ from pyident._support.progress import progress
 from pyident.cosim.python_member import described
 from pyident.data.dataset import Names, as_names
 from pyident.workflows.scenario.experiments import PreparedExperiment, with_ports
-from pyident.workflows.scenario.finding import find_scenario
 from pyident.workflows.scenario.fits import FitJob
 from pyident.workflows.scenario.plugins import importable, imported
-from pyident.workflows.scenario.reading import located, read_scenario
-from pyident.workflows.scenario.reporting import scenario_report
-from pyident.workflows.scenario.result import ScenarioRun
+from pyident.workflows.scenario.reading import find_scenario, located, read_scenario
+from pyident.workflows.scenario.result import ScenarioRun, scenario_report
 from pyident.workflows.scenario.schema import Plot, Scenario
 
 

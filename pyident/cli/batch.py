@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pyident._support.findings import Finding
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import check_folder, check_outputs, option
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
@@ -61,9 +62,14 @@ def command(
     lines = [
         {"file": each.file, "status": each.status, **each.figures}
         | {"warnings": each.warnings, "error": each.error}
+        | {"findings": [finding.as_dict() for finding in each.warnings]}
         for each in batch
     ]
-    errors = [f"{each.file}: {each.error}" for each in batch if each.error]
+    errors = [
+        Finding("log-failed", f"{each.file}: {each.error}", each.file)
+        for each in batch
+        if each.error
+    ]
     hint = "" if out or not any(each.warnings for each in batch) else "-o CSV lists the warnings."
     return Answer(
         {"logs": lines, "fitted": good},

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import ReportOption, check_outputs, option
@@ -88,7 +89,7 @@ def _read(
     # Any fault but an unknown sample time shows again here.
     data = replace(reading, dt=model.dt).read(file, u, y)
     note = f"The sample time of {file.name} is taken to be the model's, {model.dt:g} s."
-    return data.replace(notes=[*data.notes, note])
+    return data.replace(notes=[*data.notes, Finding("sample-time-of-model", note, severity="note")])
 
 
 def _asked(options: Sequence[str], ports: Sequence[str], flag: str) -> dict[str, str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident._support.text import number
 from pyident.analysis.responses import as_model, is_linear, resting_samples
@@ -94,21 +95,23 @@ class Channel:
         found = {level: self.moved_to({self.mv: level}).process(scan) for level in levels}
         return {level: process for level, process in found.items() if process.gain}
 
-    def doubts(self, scan: float) -> list[str]:
+    def findings(self, scan: float) -> list[Finding]:
         found, path = [], self.path_from(self.mv)
         if isinstance(path, Rational) and path.delay < (least := self._least_delay(scan)):
-            found.append(
+            text = (
                 f"The dead time from {self.mv} to {self.cv}, {number(path.delay)} s, is too short "
                 f"for samples {number(self.model.dt)} s apart to show, so it is taken as "
                 f"{number(least)} s. The settings may be too lively; give the scan time, or a "
                 "closed-loop time."
             )
+            found.append(Finding("short-dead-time", text, self.mv))
         parameters = self.model.parameters.short().items()
         if lost := [name for name, each in parameters if np.isinf(each.std)]:
-            found.append(
+            text = (
                 f"The data did not determine {listed(lost)} of the model, and the margins do not "
                 "allow for that."
             )
+            found.append(Finding("margins-incomplete", text, lost[0]))
         for name, value in self.at.items() if self.operating_point else ():
             port = self._port(name)
             if (
@@ -116,13 +119,14 @@ class Channel:
                 and port.high is not None
                 and not port.low <= value <= port.high
             ):
-                found.append(
+                text = (
                     f"{name} = {number(value)} is outside the fitted range of {number(port.low)} "
                     f"to {number(port.high)}, so the model extrapolates."
                 )
+                found.append(Finding("tuned-outside-range", text, name))
         return found
 
-    def gain_doubts(self, name: str) -> list[str]:
+    def sign_findings(self, name: str) -> list[Finding]:
         """Whether the data even shows which way a disturbance acts."""
 
         def gain(model: Model) -> np.ndarray:
@@ -132,10 +136,11 @@ class Channel:
         std = deviation(self.model, gain, nominal)
         if std is None or Z95 * std[0] <= abs(value):
             return []
-        return [
+        text = (
             f"The gain from {name} to {self.cv} is {number(value, 3)} ± {number(std[0], 2)}, so "
             f"even its sign is in doubt. Do not use this feedforward; first test {name} itself."
-        ]
+        )
+        return [Finding("feedforward-sign", text, name)]
 
     @cached_property
     def _level(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.tuning.loop import Loop
 from pyident.tuning.optimum import optimum
@@ -19,7 +20,7 @@ FRAGILE_MS = 2.0
 
 
 @dataclass(frozen=True)
-class Wishes:
+class Specification:
     """What the user asked of a controller."""
 
     rule: str | None = None
@@ -55,34 +56,38 @@ def require_above(what: str, value: float | None, floor: float) -> None:
         raise InputError(f"{what} must be a number above {floor:g}, not {value!r}.")
 
 
-def all_candidates(loop: Loop, wishes: Wishes) -> tuple[Candidate, ...]:
+def all_candidates(loop: Loop, spec: Specification) -> tuple[Candidate, ...]:
     return tuple(
-        _candidate(loop, rule, controller, wishes)
-        for controller, rule in product(CONTROLLERS, RULES)
+        _candidate(loop, rule, controller, spec) for controller, rule in product(CONTROLLERS, RULES)
     )
 
 
-def choose(candidates: tuple[Candidate, ...], wishes: Wishes) -> tuple[Candidate, list[str]]:
+def choose(
+    candidates: tuple[Candidate, ...], spec: Specification
+) -> tuple[Candidate, list[Finding]]:
     """The rule asked for; else SIMC, or the optimum where SIMC would be fragile. With warnings."""
-    by_rule = {each.rule: each for each in candidates if each.controller == wishes.controller}
-    chosen = by_rule[wishes.asked or "simc"]
+    by_rule = {each.rule: each for each in candidates if each.controller == spec.controller}
+    chosen = by_rule[spec.asked or "simc"]
     if chosen.margins.ms <= FRAGILE_MS or chosen.rule == "optimal":
         return chosen, []
     fault = f"has Ms {chosen.margins.ms:.3g}" if chosen.margins.stable else "is unstable"
-    if wishes.asked is None:
+    if spec.asked is None:
         note = f"{chosen.title} {fault} on this process, so the optimum under Ms ≤ {DEFAULT_MS}"
-        return by_rule["optimal"], [f"{note} is given instead."]
-    return chosen, [
+        return by_rule["optimal"], [
+            Finding("rule-replaced", f"{note} is given instead.", "", "note")
+        ]
+    text = (
         f"{chosen.title} {fault} on this process, where Ms up to {FRAGILE_MS:g} is usual. "
         "Use the optimal rule, or simc or lambda with a longer closed-loop time."
-    ]
+    )
+    return chosen, [Finding("fragile-rule", text)]
 
 
-def _candidate(loop: Loop, rule: str, controller: str, wishes: Wishes) -> Candidate:
+def _candidate(loop: Loop, rule: str, controller: str, spec: Specification) -> Candidate:
     derivative = controller == "pid"
     if rule == "optimal":
-        limit = wishes.ms or DEFAULT_MS
-        settings = optimum(loop, derivative, limit, wishes.derivative_filter)
+        limit = spec.ms or DEFAULT_MS
+        settings = optimum(loop, derivative, limit, spec.derivative_filter)
         basis = f"the whole model, with Ms at most {limit:g}"
     elif rule == "amigo":
         model = by_tangent(loop)
@@ -90,8 +95,8 @@ def _candidate(loop: Loop, rule: str, controller: str, wishes: Wishes) -> Candid
     else:
         model = reduced(loop, 1 + derivative)
         formula = simc if rule == "simc" else lambda_rule
-        settings, basis = formula(model, derivative, wishes.closed_loop_time), str(model)
-    settings = replace(settings, derivative_filter=wishes.derivative_filter)
+        settings, basis = formula(model, derivative, spec.closed_loop_time), str(model)
+    settings = replace(settings, derivative_filter=spec.derivative_filter)
     margins = loop.margins(settings)
     error = loop.load_error(settings, loop.clock(settings)) if margins.stable else np.nan
     return Candidate(rule, controller, settings, margins, error, basis)

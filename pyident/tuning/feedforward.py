@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident._support.text import number
 from pyident.tuning.loop import Loop, SimulationGrid, Transient, convolved
 from pyident.tuning.process import Process, Rational
@@ -28,7 +29,7 @@ class Feedforward:
     delay: float
     without: Transient = field(repr=False)
     compensated: Transient = field(repr=False)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def error_left(self) -> float:
@@ -51,25 +52,30 @@ def design_feedforward(loop: Loop, settings: Settings, path: Process, name: str)
         return replace(result, mv=result.mv + moves)
 
     lateness = ours.delay - loop.scan / 2 - theirs.delay
-    faults = _faults(ours.b, theirs.b, lateness, clock, pulse / ours.gain)
+    obstacles = _obstacles(ours.b, theirs.b, lateness, clock, pulse / ours.gain)
     times = np.array([ours.b, max(theirs.b, ours.b / MOST_LEAD), max(-lateness, 0.0)])
-    if faults or loop.inner or not (_first_order(loop.process) and _first_order(path)):
+    if obstacles or loop.inner or not (_first_order(loop.process) and _first_order(path)):
         times = _best_times(outcome, times, scale=ours.delay)
     warnings = [
-        f"The ideal feedforward from {name} is {fault}. The one given is the best stand-in that "
-        "can be built, and cancels only part of the upset."
-        for fault in faults
+        Finding(
+            "feedforward-approximate",
+            f"The ideal feedforward from {name} is {obstacle}. The one given is the best "
+            "stand-in that can be built, and cancels only part of the upset.",
+            name,
+        )
+        for obstacle in obstacles
     ]
     lead, lag, delay = (float(each) for each in times)
     without = loop.rejection(settings, clock, upset)
     found = Feedforward(gain, lead, lag, delay, without, outcome(times))
     if found.error_left > _NOT_WORTH_IT and loop.margins(settings).stable:
         left = f"{found.error_left:.0%} of the error"
-        warnings.append(f"The feedforward from {name} leaves {left}, and is not worth having.")
+        text = f"The feedforward from {name} leaves {left}, and is not worth having."
+        warnings.append(Finding("feedforward-useless", text, name))
     return replace(found, warnings=tuple(warnings))
 
 
-def _faults(
+def _obstacles(
     lead: float, lag: float, lateness: float, clock: SimulationGrid, pulse: np.ndarray
 ) -> list[str]:
     """Why the ideal compensator, minus the disturbance's path over the process, cannot be built."""
@@ -131,4 +137,5 @@ def _nothing(loop: Loop, settings: Settings, path: Process, name: str) -> Feedfo
     clock = loop.clock(settings)
     upset = np.cumsum(loop.pulse_of(path, clock)) if path.gain else np.zeros(clock.count)
     without = loop.rejection(settings, clock, upset)
-    return Feedforward(0, 0, 0, 0, without, without, (f"No feedforward from {name}: {reason}.",))
+    finding = Finding("feedforward-useless", f"No feedforward from {name}: {reason}.", name)
+    return Feedforward(0, 0, 0, 0, without, without, (finding,))

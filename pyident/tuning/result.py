@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.data.dataset import AxesLike
 from pyident.tuning.feedforward import Feedforward
 from pyident.tuning.loop import Loop, Margins, Transient
@@ -72,7 +73,7 @@ class Tuning:
     spread: Spread | None = None
     feedforward: Mapping[str, Feedforward] = field(default_factory=dict)
     inner: "Tuning | None" = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def settings(self) -> Settings:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
 from pyident._support.text import number
 from pyident.data.dataset import Names, as_names
 from pyident.tuning.channel import Channel, pick_channel
-from pyident.tuning.choice import FRAGILE_MS, Wishes, all_candidates, choose
+from pyident.tuning.choice import FRAGILE_MS, Specification, all_candidates, choose
 from pyident.tuning.feedforward import design_feedforward
 from pyident.tuning.loop import Loop
 from pyident.tuning.process import Process, in_series
@@ -69,7 +70,7 @@ def tune(
     """
     if time_unit not in TIME_UNITS:
         raise unknown("time unit", time_unit, TIME_UNITS)
-    wishes = Wishes(
+    spec = Specification(
         rule and rule.lower(), controller.lower(), closed_loop_time, ms, derivative_filter
     )
     measured = as_names(disturbances)
@@ -82,9 +83,9 @@ def tune(
 
     tuning = None
     for index, channel in enumerate(channels):
-        asked = wishes
+        asked = spec
         if channel is not channels[-1]:
-            asked = replace(wishes, controller="pi", closed_loop_time=inner_closed_loop_time)
+            asked = replace(spec, controller="pi", closed_loop_time=inner_closed_loop_time)
         tuning = _tune_loop(channels[: index + 1], asked, scan, tuning, measured)
         tuning = replace(
             tuning,
@@ -93,7 +94,9 @@ def tune(
             time_unit=time_unit,
         )
     assert tuning is not None
-    cautions = dict.fromkeys(each for channel in channels for each in channel.model.cautions)
+    cautions = dict.fromkeys(
+        as_finding(each, "serious") for channel in channels for each in channel.model.cautions
+    )
     return replace(tuning, warnings=(*cautions, *tuning.warnings))
 
 
@@ -164,7 +167,7 @@ def _spans(ranges: Sequence[Range | None]) -> list[float | None]:
 
 def _tune_loop(
     channels: Sequence[Channel],
-    wishes: Wishes,
+    spec: Specification,
     scan: float,
     inner: Tuning | None,
     measured: Sequence[str],
@@ -183,8 +186,8 @@ def _tune_loop(
     processes = [each.process(scan) for each in channels]
     loop = loop_of(processes)
     _require_tunable(loop, channel)
-    candidates = all_candidates(loop, wishes)
-    chosen, doubts = choose(candidates, wishes)
+    candidates = all_candidates(loop, spec)
+    chosen, findings = choose(candidates, spec)
     draws = [each.drawn_processes(scan, seed) for seed, each in enumerate(channels)]
     sets = zip(*draws, strict=False) if any(each.uncertain for each in channels) else ()
     margins = tuple(loop_of(each).margins(chosen.settings) for each in sets)
@@ -203,13 +206,13 @@ def _tune_loop(
         },
         inner=inner,
     )
-    notes = [*(inner.warnings if inner else ()), *channel.doubts(scan), *_link_doubts(channels)]
+    notes = [*(inner.warnings if inner else ()), *channel.findings(scan), *_link_findings(channels)]
     for name, each in tuning.feedforward.items():
-        notes += [*channel.gain_doubts(name), *each.warnings]
+        notes += [*channel.sign_findings(name), *each.warnings]
     if chosen.margins.stable:
-        notes += _spread_doubts(tuning)
-        notes += _range_doubts(tuning, channel, lambda own: loop_of([*processes[:-1], own]))
-    return replace(tuning, warnings=(*notes, *doubts))
+        notes += _spread_findings(tuning)
+        notes += _range_findings(tuning, channel, lambda own: loop_of([*processes[:-1], own]))
+    return replace(tuning, warnings=(*notes, *findings))
 
 
 def _require_tunable(loop: Loop, channel: Channel) -> None:
@@ -228,16 +231,17 @@ def _require_tunable(loop: Loop, channel: Channel) -> None:
         raise InputError(f"The model integrates twice {path}; these rules allow one integrator.")
 
 
-def _link_doubts(channels: Sequence[Channel]) -> list[str]:
+def _link_findings(channels: Sequence[Channel]) -> list[Finding]:
     first, last = channels[0], channels[-1]
     if first is last or last.mv == first.cv:
         return []
     if _from_actuator(channels):
         return []
-    return [f"The outer model's input {last.mv} is taken to be the inner measurement {first.cv}."]
+    text = f"The outer model's input {last.mv} is taken to be the inner measurement {first.cv}."
+    return [Finding("cascade-link", text, last.mv, "note")]
 
 
-def _spread_doubts(tuning: Tuning) -> list[str]:
+def _spread_findings(tuning: Tuning) -> list[Finding]:
     if tuning.spread is None:
         return []
     worst = tuning.spread.interval("ms")[1]
@@ -247,15 +251,16 @@ def _spread_doubts(tuning: Tuning) -> list[str]:
         outcome = f"Ms may be as high as {worst:.3g}"
     else:
         return []
-    return [
+    text = (
         f"The model of {tuning.cv.name} is uncertain: {outcome}. Tune more slowly, or make a "
         "larger or longer test."
-    ]
+    )
+    return [Finding("uncertain-margins", text, tuning.cv.name)]
 
 
-def _range_doubts(
+def _range_findings(
     tuning: Tuning, channel: Channel, loop_of: Callable[[Process], Loop]
-) -> list[str]:
+) -> list[Finding]:
     """Whether a nonlinear model's loop stays robust elsewhere in the fitted range."""
     peaks = {
         value: loop_of(process).margins(tuning.settings).ms
@@ -265,7 +270,8 @@ def _range_doubts(
     if worst is None or peaks[worst] <= max(FRAGILE_MS, 1.1 * tuning.margins.ms):
         return []
     outcome = f"give Ms {peaks[worst]:.3g}" if np.isfinite(peaks[worst]) else "are unstable"
-    return [
+    text = (
         f"The model is nonlinear: at {channel.mv} = {number(worst)} these settings {outcome}. "
         "Tune at that point, or schedule the gain."
-    ]
+    )
+    return [Finding("gain-varies", text, channel.mv)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
+from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
@@ -40,7 +41,7 @@ class LogFit:
     model: Model | None = None
     converged: bool = False
     figures: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
     error: str | None = None
 
     @property
@@ -215,6 +216,5 @@ def _fitted(job: _Job, name: str, path: Path) -> LogFit:
         figures |= {f"free-run fit %{of}": float(percent), f"free-run rmse{of}": float(rmse)}
     for short, each in result.parameters.short().items():
         figures |= {short: each.value, f"{short} std": each.std}
-    return LogFit(
-        name, result.model, result.converged, figures, list(map(renamed, result.warnings))
-    )
+    findings = [as_finding(each).reworded(renamed(each)) for each in result.warnings]
+    return LogFit(name, result.model, result.converged, figures, findings)

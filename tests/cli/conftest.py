@@ -16,6 +16,10 @@ class Run:
     def json(self):
         return json.loads(self.out, parse_constant=pytest.fail)
 
+    @property
+    def codes(self):
+        return [each["code"] for each in self.json["findings"]]
+
 
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):

@@ -28,32 +28,31 @@ def test_names_stay_text_in_the_report(cli):
 
 def test_check_without_a_sample_time_or_a_file(cli):
     Path("a.csv").write_text("u,y\n0,1\n1,1\n1,2\n1,2.5\n")
-    found = cli("check", "a.csv", "--json").json
-    assert found["dt"] is None
-    assert "--dt" in found["warnings"][0]
+    run = cli("check", "a.csv", "--json")
+    assert (run.json["dt"], run.codes[0]) == (None, "no-sample-time")
     run = cli("check", "b.csv")
     assert run.status == 2
     assert "Did you mean 'a.csv'" in run.err
 
 
 @pytest.mark.parametrize(
-    ("name", "rows", "dt", "words"),
+    ("name", "rows", "dt", "codes"),
     [
         ("Hotrod.txt", 1318, 1, []),
-        ("PRC.csv", 7999, None, ["--dt"]),
-        ("tclab_step_test.csv", 901, 1, ["--before"]),
-        ("tclab_sine_test_5min_period.csv", 901, 1, ["jitter", "sinusoid"]),
-        ("step_noheader_kelvin.csv", 571, 1, ["no names"]),
-        ("mimo_3s.txt", 201, 3, ["not at rest"]),
-        ("mimo_steps_units_in_header.txt", 599, 1, ["jitter"]),
-        ("chill_tank_historian.xlsx", 2853, 30, ["gap", "saturated", "feedback"]),
+        ("PRC.csv", 7999, None, ["no-sample-time"]),
+        ("tclab_step_test.csv", 901, 1, ["constant-input"]),
+        ("tclab_sine_test_5min_period.csv", 901, 1, ["resampled", "single-frequency"]),
+        ("step_noheader_kelvin.csv", 571, 1, ["time-guessed"]),
+        ("mimo_3s.txt", 201, 3, ["not-at-rest"]),
+        ("mimo_steps_units_in_header.txt", 599, 1, ["resampled"]),
+        ("chill_tank_historian.xlsx", 2853, 30, ["record-split", "saturated-input", "feedback"]),
     ],
 )
-def test_real_logs(cli, real_data, name, rows, dt, words):
-    found = cli("check", real_data / "logs" / name, "--json").json
-    assert (found["rows"], found["dt"]) == (rows, dt)
-    assert [word for word in words if word in " ".join(found["warnings"])] == words
-    assert words or not found["warnings"]
+def test_real_logs(cli, real_data, name, rows, dt, codes):
+    run = cli("check", real_data / "logs" / name, "--json")
+    assert (run.json["rows"], run.json["dt"]) == (rows, dt)
+    assert set(codes) <= set(run.codes)
+    assert codes or not run.codes
 
 
 def test_a_real_step_that_came_before_the_first_row(cli, real_data):

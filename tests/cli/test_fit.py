@@ -26,7 +26,7 @@ def test_fit_finds_the_plant_and_validate_repeats_its_scores(cli):
     assert (run.status, found["structure"], found["converged"]) == (0, "sopdt", True)
     assert found["parameters"]["gain"]["value"] == approx(0.9, rel=0.02)
     assert abs(found["parameters"]["delay"]["value"] - 14) < 2 * found["parameters"]["delay"]["std"]
-    assert any("'Bad'" in each for each in found["warnings"])
+    assert "missing-samples" in run.codes
     scores = cli("validate", "m.json", LOG, "--json").json
     for kind in ("simulation", "prediction", "simulation_baseline"):
         assert scores[kind]["PV"] == approx(found[kind]["PV"])
@@ -77,7 +77,7 @@ def test_validate_takes_other_names_and_a_threshold(cli, model):
     )
     run = cli("validate", model, "bare.csv", "-u", "v", "-y", "PV=t", "--min-fit", 95, "--json")
     assert run.status == 0
-    assert any("taken to be the model's, 2 s" in each for each in run.json["warnings"])
+    assert "sample-time-of-model" in run.codes
     run = cli("validate", model, LOAD_LOG, "--min-fit", 95, "--init", 20, "--report", "v.html")
     assert run.status == 1
     assert "below 95%" in run.err

@@ -46,6 +46,10 @@ def test_json_is_all_of_stdout_with_null_for_what_is_not_finite(cli, plug):
         "b": {"c": None},
         "file": "m",
         "warnings": ["and this", "mind this"],
+        "findings": [
+            {"code": "other", "severity": "warning", "subject": "", "message": text}
+            for text in ("and this", "mind this")
+        ],
     }
     assert cli("--json", "try").json == run.json
     run = cli("try")
@@ -98,7 +102,12 @@ def test_a_failure_still_shows_the_answer(cli, plug):
     plug(lambda: Answer({"fit": 12}, "fit 12", failure="Below the threshold."))
     run = cli("try")
     assert (run.status, run.out) == (1, "fit 12\n")
-    assert cli("try", "--json").json == {"fit": 12, "warnings": [], "error": "Below the threshold."}
+    assert cli("try", "--json").json == {
+        "fit": 12,
+        "warnings": [],
+        "findings": [],
+        "error": "Below the threshold.",
+    }
 
 
 def test_usage_errors_are_bad_input(cli):

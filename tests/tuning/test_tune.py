@@ -13,6 +13,10 @@ def process(structure="fopdt", inputs="u", outputs="y", dt=1.0, **values):
     return BlockModel(structure, dt=dt, values=values, inputs=inputs, outputs=outputs)
 
 
+def codes(result):
+    return [each.code for each in result.warnings]
+
+
 def noisy(data, std, seed=0):
     return data.replace(y=data.y + std * np.random.default_rng(seed).normal(size=data.y.shape))
 
@@ -78,7 +82,7 @@ def test_the_stirrer_tuned_from_its_own_log_responds_as_predicted(controller, tm
     assert run["s.T_water"][-1] == approx(41, abs=0.005)
 
 
-@pytest.mark.parametrize(("delay", "warning"), [(30, ""), (12, "not causal")])
+@pytest.mark.parametrize(("delay", "warning"), [(30, []), (12, ["feedforward-approximate"])])
 def test_a_fitted_feedforward_at_least_halves_the_load_error(delay, warning):
     # Third and second order, so that no fitted path is exact.
     paths = [(0.9, [70, 18, 6], 14), (-1.6, [55, 9], delay)]
@@ -111,7 +115,7 @@ def test_a_fitted_feedforward_at_least_halves_the_load_error(delay, warning):
     left = load_error(moves) / load_error(0 * moves)
     assert left < 0.5
     assert forward.error_left == approx(left, abs=0.1)
-    assert [warning in each for each in forward.warnings] == ([True] if warning else [])
+    assert codes(forward) == warning
 
 
 def test_the_feedforward_of_two_first_order_paths_is_exact():
@@ -126,7 +130,7 @@ def test_an_inverse_response_gets_a_stable_stand_in():
     values = {"a[y,u]": 100, "b[y,u]": 25, "n[y,u]": -10, "delay[y,u]": 1}
     values |= {"a[y,d]": 200, "b[y,d]": 45, "delay[y,d]": 30}
     tuning = tune(process("sopdt(zero)", ["u", "d"], **values), disturbances="d")
-    assert "not stable" in tuning.warnings[0]
+    assert codes(tuning) == ["feedforward-approximate"]
     assert tuning.feedforward["d"].lag > 0
     assert tuning.feedforward["d"].error_left < 0.5
 
@@ -135,15 +139,13 @@ def test_a_feedforward_that_the_data_does_not_support_is_told():
     u = {"u": np.repeat([0.0, 1.0], [20, 180]), "d": np.repeat([0.0, 1e-3], [120, 80])}
     data = noisy(pyident.Dataset(u, process(tau=10, delay=3.5).simulate(u["u"])), 0.02)
     result = pyident.fit(data, "fopdt", fixed={"tau[y,d]": 0.5, "delay[y,d]": 0, "delay[y,u]": 3.5})
-    warnings = tune(result, disturbances="d").warnings
-    assert "sign is in doubt" in warnings[0]
+    assert "feedforward-sign" in codes(tune(result, disturbances="d"))
 
 
 def test_a_feedforward_that_comes_too_late_is_not_worth_having():
     values = {"tau[y,u]": 1, "delay[y,u]": 100, "tau[y,d]": 1, "delay[y,d]": 0}
     tuning = tune(process(inputs=["u", "d"], **values), disturbances="d")
-    assert "not causal: the disturbance acts" in tuning.warnings[0]
-    assert "not worth having" in tuning.warnings[1]
+    assert codes(tuning) == ["feedforward-approximate", "feedforward-useless"]
 
 
 def test_a_cascade_runs_as_predicted_however_its_models_are_given():
@@ -174,22 +176,21 @@ def test_the_margins_spread_as_the_estimates_do():
     low, high = tuning.spread.interval("gain")
     assert (high - low) / tuning.margins.gain == approx(2 * 1.96 * gain.std / gain.value, rel=0.2)
     assert not tuning.warnings
-    (warning,) = tune(pyident.fit(noisy(data, 0.6), "fopdt")).warnings
-    assert "is uncertain" in warning
+    assert "uncertain-margins" in codes(tune(pyident.fit(noisy(data, 0.6), "fopdt")))
 
 
 def test_a_gain_that_grows_over_the_range_is_told():
     u = pyident.excite("levels", {"u": (0, 4)}, samples=600, dt=1.0, seed=1)["u"]
     y = process("poly(3), fopdt", c1=1, c3=0.5, tau=8, delay=2.5).simulate(u)
     result = pyident.fit(noisy(pyident.Dataset(u, y), 0.02), "poly(3), fopdt")
-    assert any("are unstable" in each for each in tune(result, at=0.5).warnings)
-    assert any("extrapolates" in each for each in tune(result, at=4.5).warnings)
+    assert "gain-varies" in codes(tune(result, at=0.5))
+    assert "tuned-outside-range" in codes(tune(result, at=4.5))
 
 
 def test_a_dead_time_too_short_to_see_does_not_give_an_unbounded_gain():
     tuning = tune(process(dt=2.0, gain=1, tau=50, delay=0))
     assert tuning.settings.kp == approx(25)
-    assert "too short" in tuning.warnings[0]
+    assert codes(tuning) == ["short-dead-time"]
 
 
 @pytest.mark.parametrize(
@@ -223,4 +224,4 @@ def test_a_lag_that_never_settles_has_the_sure_margins_of_its_slope(structure):
     tuning = tune(result)
     low, high = tuning.spread.interval("ms")
     assert low < tuning.margins.ms < high < 1.1 * low
-    assert not any("uncertain" in each for each in tuning.warnings)
+    assert "uncertain-margins" not in codes(tuning)

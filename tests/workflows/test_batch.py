@@ -36,7 +36,9 @@ def test_the_command_lists_a_bad_log_and_goes_on(folder, capsys):
     for _ in range(2):  # the first summary is not taken for a log
         assert main(arguments.split()) == 1
         answer = json.loads(capsys.readouterr().out)
-    assert answer["warnings"] == ["empty.csv: empty.csv is empty."]
+    assert [(each["code"], each["subject"]) for each in answer["findings"]] == [
+        ("log-failed", "empty.csv")
+    ]
     rows = list(csv.DictReader(summary.read_text(encoding="utf-8").splitlines()))
     assert [row["file"] for row in rows] == ["'=FIC1.csv", "TIC2.csv", "TIC3.csv", "empty.csv"]
     assert [row["status"] for row in rows] == ["ok", "ok", "ok", "failed"]

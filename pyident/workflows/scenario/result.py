@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.cosim.record import LoopRecord
 from pyident.report.fit import fit_sections
 from pyident.report.page import Report, Section, Table
@@ -33,7 +34,7 @@ class ScenarioRun:
     signals: dict[str, LoopRecord] = field(default_factory=dict, repr=False)
     fits: dict[str, FitOutcome] = field(default_factory=dict, repr=False)
     numbers: dict[str, float] = field(default_factory=dict, repr=False)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list, repr=False)

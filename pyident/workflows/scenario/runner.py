@@ -1,6 +1,6 @@
 """Running a scenario: every check first, then the experiments, the fits and the hook."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import Any
 
 from pyident._support.errors import InputError, PyidentError
 from pyident._support.files import PathLike
+from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
 from pyident._support.progress import progress
 from pyident.cosim.python_member import described
@@ -131,7 +132,7 @@ def _experiment(
         raise
     run.records[name] = record = prepared.record(ports)
     run.signals[name] = with_ports(record, ports)
-    run.warnings += [f"{label}{note}" for note in record.notes]
+    run.warnings += _labelled(label, record.notes)
     if folder:
         run.files.append(record.to_csv(folder / f"{name}.csv"))
 
@@ -141,12 +142,16 @@ def _fit(run: ScenarioRun, job: FitJob, folder: Path | None, executor: Executor 
     run.numbers.update({f"{job.name}.{key}": value for key, value in outcome.numbers().items()})
     if job.table.report != "none":
         label = f"{outcome.title}: " if len(run.scenario.fits) > 1 else ""
-        run.warnings += [f"{label}{warning}" for warning in outcome.warnings()]
+        run.warnings += _labelled(label, outcome.warnings())
     if failure := job.failure(outcome):
         run.failures.append(failure)
     if folder and outcome.result:
         outcome.result.model.save(folder / f"{job.name}.json")
         run.files.append(folder / f"{job.name}.json")
+
+
+def _labelled(label: str, findings: Iterable[str]) -> list[Finding]:
+    return [as_finding(each).reworded(f"{label}{each}") for each in findings]
 
 
 def _extend(run: ScenarioRun, hook: Callable[[ScenarioRun], Any] | None) -> None:
@@ -157,6 +162,8 @@ def _extend(run: ScenarioRun, hook: Callable[[ScenarioRun], Any] | None) -> None
     except (Exception, SystemExit) as error:
         run.failures.append(f"The hook {run.scenario.hook} raised {described(error)}")
         return
+    finally:
+        run.warnings = list(map(as_finding, run.warnings))  # a hook may add plain text
     failed = tuple(f"{name}." for name, outcome in run.fits.items() if outcome.error)
     for index, figure in enumerate(run.scenario.figures):
         if figure.value and figure.value not in run.numbers and not figure.value.startswith(failed):

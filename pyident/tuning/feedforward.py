@@ -9,7 +9,7 @@ from pyident._support.findings import Finding
 from pyident._support.text import number
 from pyident.tuning.loop import Loop, SimulationGrid, Transient, convolved
 from pyident.tuning.process import Process, Rational
-from pyident.tuning.reduction import reduced
+from pyident.tuning.rules import reduced
 from pyident.tuning.settings import Settings
 
 MOST_LEAD = 10.0  # lead/lag, which is the factor on the disturbance's noise

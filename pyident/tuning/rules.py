@@ -1,9 +1,156 @@
-"""Published tuning rules. docs/tuning.md gives their formulas and sources."""
+"""Published tuning rules, and the simple models that they are written for.
 
-from dataclasses import replace
+docs/tuning.md gives their formulas and sources.
+"""
 
-from pyident.tuning.reduction import Simple
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyident._support.text import number
+from pyident.tuning.loop import Loop, SimulationGrid
+from pyident.tuning.process import Rational
 from pyident.tuning.settings import Settings
+
+_MATCHED_LAG = np.radians(120)  # about where a PI loop crosses over
+
+
+@dataclass(frozen=True)
+class Simple:
+    """gain·exp(−delay·s)/(a·s² + b·s + 1), and a further 1/s if it is `integrating`."""
+
+    gain: float
+    delay: float
+    b: float = 0.0
+    a: float = 0.0
+    integrating: bool = False
+
+    @property
+    def lags(self) -> tuple[float, float] | None:
+        """The two time constants, the longer first; None if the model oscillates."""
+        discriminant = self.b**2 - 4 * self.a
+        if discriminant < -1e-9 * self.b**2:
+            return None
+        longer = (self.b + max(discriminant, 0) ** 0.5) / 2
+        return longer, self.a / longer if longer else 0.0
+
+    def __str__(self) -> str:
+        parts = [f"{'slope' if self.integrating else 'gain'} {number(self.gain)}"]
+        if self.lags is None:
+            period, damping = 2 * np.pi * self.a**0.5, self.b / (2 * self.a**0.5)
+            parts += [f"natural period {number(period)} s", f"damping {number(damping, 2)}"]
+        else:
+            parts += [f"lag {number(lag)} s" for lag in self.lags if lag]
+        return ", ".join([*parts, f"dead time {number(self.delay)} s"])
+
+
+def reduced(loop: Loop, order: int) -> Simple:
+    """A model with at most `order` poles, 1 or 2, and the hold counted in its dead time."""
+    simple = _by_half_rule(loop, order) or _by_frequency_response(loop, order)
+    return _with_some_delay(simple, loop)
+
+
+def by_tangent(loop: Loop) -> Simple:
+    """The first-order model from the step response's steepest tangent and its 63% point."""
+    first_order = reduced(loop, 1)
+    process = _rational(loop)
+    if process and len(np.roots(process.den)) == 1:
+        return first_order
+    if first_order.integrating:
+        lag = -np.angle(loop.plant[0] * 1j / loop.gain) / loop.w[0]
+        return replace(first_order, delay=max(float(lag), first_order.delay))
+    duration = 4 * (first_order.b + first_order.delay)
+    count = int(np.clip(50 * duration / first_order.delay, 1000, 8000))
+    clock = SimulationGrid(max(duration / count, loop.scan), count)
+    if clock.h == loop.scan:
+        clock = SimulationGrid(clock.h, int(duration / clock.h) + 4)
+    rises = loop.pulse(clock) / loop.gain
+    # The pulse is read this much late, and the hold is to count as dead time.
+    time, step = clock.time + clock.h / 2, np.cumsum(rises)
+    steepest = int(np.argmax(rises))
+    if rises[steepest] <= 0 or step.max() < 1 - 1 / np.e:
+        return first_order
+    delay = time[steepest] - clock.h * step[steepest] / rises[steepest]
+    at_63 = np.interp(1 - 1 / np.e, np.maximum.accumulate(step), time)
+    return _with_some_delay(Simple(loop.gain, float(delay), float(max(at_63 - delay, 0))), loop)
+
+
+def _rational(loop: Loop) -> Rational | None:
+    return loop.process if isinstance(loop.process, Rational) and not loop.inner else None
+
+
+def _by_half_rule(loop: Loop, order: int) -> Simple | None:
+    """Skogestad's rule: the longest lag left out goes half to the last lag kept, half to the delay.
+
+    It needs real poles, and no zero but those of an inverse response.
+    """
+    process = _rational(loop)
+    if process is None:
+        return None
+    zeros, poles = np.roots(process.num), np.roots(process.den)
+    poles = poles[poles != 0]
+    if np.any(zeros.real <= 0) or np.iscomplex(zeros).any():
+        return None
+    delay = process.delay + loop.scan / 2 + float(np.sum(1 / zeros.real))
+    gain = float(process.num[-1] / np.trim_zeros(process.den, "b")[-1])
+    kept = order - loop.integrators
+    if len(poles) == kept == 2:
+        return Simple(gain, delay, float(-np.sum(1 / poles).real), float(np.prod(1 / poles).real))
+    # Rounding splits a repeated pole into a nearly real pair.
+    if np.any(np.abs(poles.imag) > 0.01 * np.abs(poles)):
+        return None
+    lags = [*sorted((-1 / poles).real.tolist(), reverse=True), 0.0, 0.0, 0.0]
+    delay += sum(lags[kept:]) - lags[kept] / 2
+    if kept:
+        lags[kept - 1] += lags[kept] / 2
+    else:
+        delay += lags[0] / 2  # no lag is kept to take the other half
+    a = lags[0] * lags[1] if kept == 2 else 0.0
+    return Simple(gain, delay, sum(lags[:kept]), a, loop.integrators > 0)
+
+
+def _by_frequency_response(loop: Loop, order: int) -> Simple:
+    """The same static gain, and the same response where the loop will cross over."""
+    integrating = loop.integrators > 0
+    shape = loop.plant * (1j * loop.w) ** loop.integrators / loop.gain
+    lag = -np.unwrap(np.angle(shape))
+    total = np.maximum.accumulate(lag + integrating * np.pi / 2)
+    at = min(int(np.searchsorted(total, _MATCHED_LAG)), len(lag) - 1)
+    w = loop.w[at]
+    b = 0.0 if integrating else np.sqrt(max(abs(shape[at]) ** -2 - 1, 0)) / w
+    first = Simple(loop.gain, float((lag[at] - np.arctan(b * w)) / w), float(b), 0.0, integrating)
+    if order == 1:
+        return first
+    band = (loop.w >= w / 10) & ((total <= np.pi) | (loop.w <= w))
+    return _second_order(_with_some_delay(first, loop), loop.w[band], shape[band], lag[band])
+
+
+def _second_order(first: Simple, w: np.ndarray, shape: np.ndarray, lag: np.ndarray) -> Simple:
+    from scipy.optimize import least_squares
+
+    def model(x: np.ndarray) -> Simple:
+        delay, b, a = (float(each) for each in x * first.delay)
+        if first.integrating:
+            return replace(first, delay=delay, b=a)
+        return replace(first, delay=delay, b=b, a=a * first.b)
+
+    def misfit(x: np.ndarray) -> np.ndarray:
+        trial = model(x)
+        poles = 1 + 1j * w * trial.b - trial.a * w**2
+        phase = np.angle(poles) + w * trial.delay - lag
+        return np.concatenate([np.log(np.abs(shape * poles)), phase])
+
+    start = np.array([0.5, first.b / first.delay + 1e-3, 0.5])
+    best = model(least_squares(misfit, start, bounds=(0, np.inf), x_scale=start + 0.1).x)
+    second_lag = best.b if first.integrating else best.a / max(best.b, first.delay)
+    return best if second_lag > 0.05 * best.delay else first
+
+
+def _with_some_delay(simple: Simple, loop: Loop) -> Simple:
+    """Every rule divides by the dead time, of which no real loop has none."""
+    least = loop.scan / 2 or loop.time_scales[0] / 2
+    return replace(simple, delay=max(simple.delay, least))
+
 
 # With no lag the rules give integral action alone, which the ideal form cannot express.
 _LEAST_LAG_PER_DELAY = 0.05

@@ -7,8 +7,7 @@ from pytest import approx
 from pyident.models.linearised import Linearised
 from pyident.tuning.loop import Loop
 from pyident.tuning.process import Sampled, in_series
-from pyident.tuning.reduction import reduced
-from pyident.tuning.rules import simc
+from pyident.tuning.rules import reduced, simc
 from pyident.tuning.settings import Settings
 
 control = pytest.importorskip("control")

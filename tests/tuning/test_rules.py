@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from pyident.tuning.choice import optimum
 from pyident.tuning.loop import Loop
-from pyident.tuning.optimum import optimum
 from pyident.tuning.process import Rational
-from pyident.tuning.reduction import Simple, by_tangent, reduced
-from pyident.tuning.rules import amigo, lambda_rule, simc
+from pyident.tuning.rules import Simple, amigo, by_tangent, lambda_rule, reduced, simc
 from pyident.tuning.settings import Settings
 
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,11 @@ from pyident.engine.compiler import c_compiler
 from pyident.engine.llvm_ir import Untranslatable, loop_ir
 
 _ARGUMENTS = (jit.COUNT, *[jit.POINTER] * 5, jit.COUNT, jit.COUNT, jit.POINTER)
-# Seconds to start, and for each of a kernel's instructions or each line of its C.
-_LLVM_QUICK, _LLVM_OPTIMISED, _C_COMPILER = (0.003, 1.2e-5), (0.02, 8e-5), (0.08, 1.2e-4)
+# Seconds to start, and for each line of C.
+_C_COMPILER = (0.08, 1.2e-4)
 # Loading LLVM serves every later kernel too, so this is a part of its cost.
-_LLVM_LOAD_SECONDS = 0.02
+_LLVM_LOAD_SECONDS = 0.01
+_FASTER = 10  # machine code against the interpreter
 _CACHE_LOOKUP_SECONDS = 0.005
 # With a second core, a C compiler costs the caller little, and so pays sooner.
 _EAGERNESS = 0.25 if (os.cpu_count() or 1) > 1 else 1.0
@@ -42,6 +44,8 @@ class LazyLoop:
         self._kernel = kernel
         self._spent = 0.0
         self._by_llvm = kernel.is_a("SXFunction")
+        self._llvm_seconds = jit.seconds_to_compile(3 * kernel.n_instructions(), False)
+        self._program: jit.Program | None = None
         self._looked_in_cache = False
         self._compiling: threading.Thread | None = None
         self._failure: Exception | None = None
@@ -49,22 +53,21 @@ class LazyLoop:
     def consider(self, spent: float, ahead: float) -> None:
         """Take note of seconds just spent in running, and of those that are expected."""
         self._spent += spent
-        if self._by_llvm:
-            self._consider_llvm(self._spent + ahead)
+        if self._program:
+            self.loop, self.final = self._program.function(spent, ahead), self._program.optimised
+        elif self._by_llvm:
+            self._consider_llvm(self._spent + ahead, ahead)
         if not (self._by_llvm or self.final):
             self._consider_c(self._spent + ahead, ahead)
 
-    def _consider_llvm(self, seconds: float) -> None:
-        optimise = self.loop is not None
-        start, each = _LLVM_OPTIMISED if optimise else _LLVM_QUICK
-        cost = start + each * self._kernel.n_instructions()
-        # Optimising saves only about half of the time.
-        if seconds < (2 * cost if optimise else cost + _LLVM_LOAD_SECONDS * (not jit.loaded())):
+    def _consider_llvm(self, seconds: float, ahead: float) -> None:
+        if seconds < self._llvm_seconds + _LLVM_LOAD_SECONDS * (not jit.loaded()):
             return
-        self._by_llvm = jit.available() and bool(self._ir)
-        if self._by_llvm:
-            self.loop = jit.machine_code(self._ir, _ARGUMENTS, optimise)
-            self._spent, self.final = 0.0, optimise
+        with suppress(Untranslatable):
+            if jit.available():
+                self._program = jit.Program(loop_ir(self._kernel), _ARGUMENTS)
+                self.loop = self._program.function(0.0, ahead / _FASTER)
+        self._by_llvm = self._program is not None
 
     def _consider_c(self, seconds: float, ahead: float) -> None:
         if seconds < _CACHE_LOOKUP_SECONDS:
@@ -98,13 +101,6 @@ class LazyLoop:
         finally:
             if held:
                 held.release()
-
-    @cached_property
-    def _ir(self) -> str:
-        try:
-            return loop_ir(self._kernel)
-        except Untranslatable:
-            return ""
 
     @cached_property
     def _source(self) -> str:

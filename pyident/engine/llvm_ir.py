@@ -3,12 +3,16 @@
 import ctypes
 import struct
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 
 import casadi as ca
 
-ZERO, ONE = "0.0", "1.0"
+ZERO, ONE = "0x0000000000000000", "0x3ff0000000000000"
+MINUS_ONE = "0xbff0000000000000"
+# LLVM splits these vectors where the processor's own are shorter.
+LANES, VECTOR, NOTHING = 8, "<8 x double>", "zeroinitializer"
 
 _ARITHMETIC = {
     ca.OP_ADD: "fadd double {0}, {1}",
@@ -35,12 +39,14 @@ _C_FUNCTIONS = {
     )
 } | {ca.OP_CONSTPOW: "pow"}
 
-DECLARATIONS = """
+_DECLARATIONS = """
 declare double @llvm.sqrt.f64(double)
 declare double @llvm.fabs.f64(double)
 declare double @llvm.floor.f64(double)
 declare double @llvm.ceil.f64(double)
 declare double @llvm.copysign.f64(double, double)
+declare <8 x double> @llvm.fabs.v8f64(<8 x double>)
+declare <8 x double> @llvm.fmuladd.v8f64(<8 x double>, <8 x double>, <8 x double>)
 """
 
 
@@ -53,6 +59,12 @@ class Code:
 
     def __init__(self) -> None:
         self.lines: list[str] = []
+        self._block = "entry"
+
+    def function(self, arguments: str) -> str:
+        """The whole text, as the function `run`."""
+        head = f"{_DECLARATIONS}\ndefine i32 @run({arguments}) nounwind {{\nentry:"
+        return "\n".join([head, *self.lines, "ret i32 0\n}\n"])
 
     def value(self, instruction: str) -> str:
         """Add an instruction, and return the name of its result."""
@@ -60,9 +72,63 @@ class Code:
         self.lines.append(f"{name} = {instruction}")
         return name
 
-    def at(self, base: str, index: int | str, kind: str = "double") -> str:
-        """The address of base[index]."""
-        return self.value(f"getelementptr {kind}, ptr {base}, i64 {index}") if index else base
+    def at(self, base: str, index: int | str, stride: int | str = 1) -> str:
+        """The address of base[index·stride]."""
+        index = index if stride == 1 else self.whole("mul", index, stride)
+        return self.value(f"getelementptr double, ptr {base}, i64 {index}") if index else base
+
+    def whole(self, operation: str, a: int | str, b: int | str) -> str:
+        """An operation on whole numbers."""
+        return self.value(f"{operation} i64 {a}, {b}")
+
+    def least(self, a: int | str, b: int | str) -> str:
+        return self.value(f"select i1 {self.whole('icmp slt', a, b)}, i64 {a}, i64 {b}")
+
+    def broadcast(self, number: str) -> str:
+        first = self.value(f"insertelement {VECTOR} poison, double {number}, i32 0")
+        return self.value(f"shufflevector {VECTOR} {first}, {VECTOR} poison, <8 x i32> {NOTHING}")
+
+    @contextmanager
+    def loop(
+        self,
+        start: int | str,
+        stop: int | str,
+        stride: int = 1,
+        carried: list[str] | None = None,
+        kind: str = "double",
+    ) -> Iterator[str]:
+        """Repeat what is added inside, at least once, and give the counter.
+
+        `carried` holds values that pass from round to round. Inside, it names those that a round
+        begins with, and the caller replaces them with those that it ends with.
+        """
+        carried = [] if carried is None else carried
+        name, before, first = f"loop{len(self.lines)}", self._block, list(carried)
+        self.lines += [f"br label %{name}", f"{name}:", ""]
+        place, self._block = len(self.lines) - 1, name
+        carried[:] = [f"%{name}.{i}" for i in range(len(carried))]
+        yield f"%{name}.k"
+        following = self.whole("add", f"%{name}.k", stride)
+        more = self.whole("icmp slt", following, stop)
+        passed = [("k", "i64", start, following)]
+        passed += [
+            (str(i), kind, a, b) for i, (a, b) in enumerate(zip(first, carried, strict=True))
+        ]
+        self.lines[place] = "\n".join(
+            f"%{name}.{i} = phi {sort} [{a}, %{before}], [{b}, %{self._block}]"
+            for i, sort, a, b in passed
+        )
+        self.lines += [f"br i1 {more}, label %{name}, label %{name}.end", f"{name}.end:"]
+        self._block = f"{name}.end"
+
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        name = f"if{len(self.lines)}"
+        self.lines += [f"br i1 {condition}, label %{name}, label %{name}.end", f"{name}:"]
+        self._block = name
+        yield
+        self.lines += [f"br label %{name}.end", f"{name}.end:"]
+        self._block = f"{name}.end"
 
     def load(self, base: str, index: int | str = 0, kind: str = "double") -> str:
         """What begins at base[index], where every entry has 8 bytes."""
@@ -119,7 +185,7 @@ class Code:
             return self.select(self.compare("uno", b, b), a, chosen)
         if kind == ca.OP_SIGN:
             not_negative = self.select(self.compare("ogt", a), ONE, a)
-            return self.select(self.compare("olt", a), "-1.0", not_negative)
+            return self.select(self.compare("olt", a), MINUS_ONE, not_negative)
         if kind == ca.OP_NOT:
             return self.select(self.compare("oeq", a), ONE, ZERO)
         if kind in (ca.OP_AND, ca.OP_OR):
@@ -150,50 +216,30 @@ def loop_ir(kernel: ca.Function) -> str:
     """
     code = Code()
     lines = range(kernel.n_in() - 3)
-    sent = [code.at("%lines", code.value(f"mul i64 %stride, {j}")) for j in lines]
-    sent = [code.at(line, "%now") for line in sent]
-    lags = [code.load("%lags", j, "i64") for j in lines]
-    received = [code.at(sent[j], code.value(f"sub i64 0, {lags[j]}")) for j in lines]
-    code.lines += ["br label %sample", "sample:", "%k = phi i64 [0, %entry], [%next, %sample]"]
-    u = code.at("%u", code.value(f"mul i64 %k, {kernel.numel_in(1)}"))
-    y = code.at("%y", code.value(f"mul i64 %k, {kernel.numel_out(1)}"))
-    # The state is updated in place, so a value that comes before the old one is read must wait.
-    x_next: dict[int, str] = {}
-    x: dict[int, str] = {}
+    sent = [code.at(code.at("%lines", j, "%stride"), "%now") for j in lines]
+    received = [code.at(sent[j], code.load("%lags", j, "i64"), -1) for j in lines]
+    x = [code.load("%x", i) for i in range(kernel.numel_in(0))]
+    with code.loop(0, "%count", carried=x) as k:
+        u, y = code.at("%u", k, kernel.numel_in(1)), code.at("%y", k, kernel.numel_out(1))
+        old = list(x)
 
-    def read(argument: int, entry: int) -> str:
-        if argument == 0:
-            x[entry] = code.load("%x", entry)
-            if entry in x_next:
-                code.store(x_next.pop(entry), "%x", entry)
-            return x[entry]
-        if argument < 3:
-            return code.load(u if argument == 1 else "%constants", entry)
-        return code.load(received[argument - 3], "%k")
+        def read(argument: int, entry: int) -> str:
+            if argument > 2:
+                return code.load(received[argument - 3], k)
+            return (
+                code.load(u if argument == 1 else "%constants", entry) if argument else old[entry]
+            )
 
-    def write(result: int, entry: int, value: str) -> None:
-        if result == 0 and entry in x:
-            code.store(value, "%x", entry)
-        elif result == 0:
-            x_next[entry] = value
-        elif result == 1:
-            code.store(value, y, entry)
-        else:
-            code.store(value, sent[result - 2], "%k")
+        def write(result: int, entry: int, value: str) -> None:
+            if result == 0:
+                x[entry] = value
+            else:
+                code.store(value, *((y, entry) if result == 1 else (sent[result - 2], k)))
 
-    code.inline(kernel, read, write)
-    for entry, value in x_next.items():
-        code.store(value, "%x", entry)
-    body = "\n".join(code.lines)
-    return f"""{DECLARATIONS}
-define i32 @run(i64 %count, ptr noalias %x, ptr noalias %u, ptr noalias %constants, ptr noalias %y,
-                ptr noalias %lines, i64 %stride, i64 %now, ptr noalias %lags) nounwind {{
-entry:
-{body}
-%next = add i64 %k, 1
-%more = icmp slt i64 %next, %count
-br i1 %more, label %sample, label %done
-done:
-ret i32 0
-}}
-"""
+        code.inline(kernel, read, write)
+    for i, value in enumerate(x):
+        code.store(value, "%x", i)
+    return code.function(
+        "i64 %count, ptr noalias %x, ptr noalias %u, ptr noalias %constants, ptr noalias %y, "
+        "ptr noalias %lines, i64 %stride, i64 %now, ptr noalias %lags"
+    )

@@ -1,9 +1,12 @@
 """Levenberg-Marquardt with bounds, and variable projection for the linear unknowns."""
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
+from pyident.engine.arrow import ArrowFactor
 from pyident.engine.problem import Factor, LeastSquares, Solution, column_norms, unit_rows
 
 _FIRST_DAMPING = 1e-4
@@ -13,6 +16,10 @@ _LINEAR_DAMPING = 1e-13
 _GAUGE_WEIGHT = 1e4
 _NEARLY_SINGULAR = 3e-7
 _ROUNDING = 1e-13
+# From this many unknowns on, an SVD costs far more than other ways to solve.
+_WIDE = 20
+# With this much damping, the normal equations keep enough digits for a step.
+_WELL_DAMPED = 1e-10
 # A stall: this many accepted steps that together gain less than this many times the tolerance.
 _STALLS = ((3, 10.0), (8, 1e4))
 
@@ -39,7 +46,10 @@ def levenberg_marquardt(
 
     for iteration in range(max_iterations):
         negligible = here.cost * max(tolerance / max(here.factor.count, 1), _ROUNDING)
-        if here.cost <= problem.floor or here.attainable_gain() <= negligible:
+        step, expected = here.step(damping)
+        if here.cost <= problem.floor or (
+            expected <= negligible and here.attainable_gain() <= negligible
+        ):
             return here.solution(True, "no step would improve the fit", iteration)
         if any(
             len(costs) > steps
@@ -49,7 +59,6 @@ def levenberg_marquardt(
             return here.solution(True, "the fit has stopped improving", iteration)
 
         while True:
-            step, expected = here.step(damping)
             trial = here.moved(step).projected(here.cost)
             if trial.cost < here.cost:
                 break
@@ -59,6 +68,7 @@ def levenberg_marquardt(
                 worked = bool(np.isfinite(trial.cost))
                 why = "no nearby point fits better" if worked else "every nearby trial failed"
                 return here.solution(worked, why, iteration)
+            step, expected = here.step(damping)
 
         agreement = min((here.cost - trial.cost) / max(expected, negligible), 1.0)
         shrink = max(0.1, 1 - (2 * agreement - 1) ** 3)
@@ -81,17 +91,27 @@ class _Point:
         self.precise: bool = before.precise if before else False
         self.factor: Factor = problem.linearise(theta, self.precise)
         self.cost = self.factor.cost
-        if np.isfinite(self.cost):
-            # Remembering larger norms keeps a parameter whose effect fades from running away.
-            norms = np.linalg.norm(self.factor.jacobian, axis=0)
-            self.norms: np.ndarray = np.maximum(norms, 0.5 * before.norms) if before else norms
-            self.scale = column_norms(self.norms[None, :])
-            self.gauge = _GAUGE_WEIGHT * unit_rows(problem.gauge(theta, self.factor) / self.scale)
-            self.movable = (problem.lower < problem.upper) & (norms > 0)
+        self._before = before.norms if before else 0.0
+
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """Remembering larger norms keeps a parameter whose effect fades from running away."""
+        return np.maximum(self.factor.norms[:-1], 0.5 * self._before)
+
+    @cached_property
+    def _scaled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The columns' scales, the gauge's rows in those, and which unknowns can move."""
+        problem = self.problem
+        scale = np.where(self.norms > 0, self.norms, 1.0)
+        if problem.scale is not None:
+            scale = np.where(np.isfinite(problem.scale), problem.scale, scale)
+        gauge = problem.gauge(self.theta, self.factor)
+        gauge = _GAUGE_WEIGHT * unit_rows(gauge / scale) if len(gauge) else gauge
+        return scale, gauge, (problem.lower < problem.upper) & (self.factor.norms[:-1] > 0)
 
     def moved(self, step: np.ndarray) -> "_Point":
         problem = self.problem
-        theta = np.clip(problem.admit(self.theta + step), problem.lower, problem.upper)
+        theta = problem.admit(self.theta + step).clip(problem.lower, problem.upper)
         return _Point(problem, theta, self)
 
     def projected(self, to_beat: float) -> "_Point":
@@ -104,7 +124,7 @@ class _Point:
             return self
         linear = np.zeros(len(self.theta), dtype=bool)
         linear[self.problem.linear] = True
-        step, gain, _ = self._solve(np.full(len(linear), _LINEAR_DAMPING), linear)
+        step, gain = self._solve(np.full(len(linear), _LINEAR_DAMPING), linear)
         whole_gain = min(to_beat, 1.1 * self.cost) - (self.cost - gain)
         if whole_gain <= 0 or gain < 0.2 * whole_gain:
             return self
@@ -115,53 +135,87 @@ class _Point:
         dampings = np.full(len(self.theta), damping)
         if damping < 1:
             dampings[self.problem.linear] = min(damping, _LINEAR_DAMPING)
-        step, gain, _ = self._solve(dampings)
+        step, gain = self._solve(dampings)
         walls, room = self.problem.walls(self.theta, self.theta + step)
-        crossed = walls @ step > room
-        if crossed.any():
-            step, gain, _ = self._solve(dampings, along=(walls[crossed], room[crossed]))
+        if len(walls) and (crossed := walls @ step > room).any():
+            step, gain = self._solve(dampings, along=(walls[crossed], room[crossed]))
         return step, gain
 
     def attainable_gain(self) -> float:
-        """What a Gauss-Newton step would gain. It also notices when QR is needed from here on."""
-        _, gain, weakest = self._solve(np.full(len(self.theta), _LEAST_DAMPING))
-        self.precise |= weakest < _NEARLY_SINGULAR
-        return gain
+        """What a Gauss-Newton step would gain."""
+        return self._solve(np.full(len(self.theta), _LEAST_DAMPING))[1]
 
     def _solve(
         self,
         dampings: np.ndarray,
-        among: np.ndarray | bool = True,
+        among: np.ndarray | None = None,
         along: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> tuple[np.ndarray, float, float]:
-        """The best bounded step, its gain, and the smallest singular value met on the way."""
-        moving = self.movable & among
-        step, residual = np.zeros(len(self.theta)), self.factor.residual
-        if not moving.any():
-            return step, 0.0, 1.0
-        size = np.sqrt(self.cost) or 1.0
-        scale = self.scale[moving]
-        jacobian = self.factor.jacobian[:, moving] / scale
-        matrix = np.vstack([jacobian, self.gauge[:, moving], np.diag(np.sqrt(dampings[moving]))])
+    ) -> tuple[np.ndarray, float]:
+        """The best bounded step, and its gain."""
+        scale, _, moving = self._scaled
+        moving, factor = moving if among is None else moving & among, self.factor
+        step = np.zeros(len(self.theta))
+        if isinstance(factor, ArrowFactor) and self._loose(factor.shared, along):
+            common, gains = factor.eliminated(np.where(moving, scale, np.inf), dampings)
+            self._fill(step, common, moving[: factor.shared].nonzero()[0], dampings, along)
+            step[factor.shared :] = gains @ np.append(step[: factor.shared], 1.0)
+        else:
+            self._fill(step, factor, moving.nonzero()[0], dampings, along)
+        change = factor.times(step)
+        return step, -float(change @ (2 * factor.residual + change))
+
+    def _loose(self, first: int, along: tuple[np.ndarray, np.ndarray] | None) -> bool:
+        """Whether no bound, gauge or wall holds the unknowns from `first` on."""
+        box = self.problem.lower[first:], self.problem.upper[first:]
+        rows = self._scaled[1], *(along or ())[:1]
+        return not (np.isfinite(box).any() or any(each[:, first:].any() for each in rows))
+
+    def _fill(
+        self,
+        step: np.ndarray,
+        factor: Factor,
+        moving: np.ndarray,
+        dampings: np.ndarray,
+        along: tuple[np.ndarray, np.ndarray] | None,
+    ) -> None:
+        """Set the entries `moving` of the step, and notice when QR is needed from here on."""
+        if not len(moving):
+            return
+        size, (scale, gauge, _) = math.sqrt(self.cost) or 1.0, self._scaled
+        scale, dampings, wanted = scale[moving], dampings[moving], factor.residual / -size
+        jacobian, unit = factor.matrix[:, moving] / scale, size / scale
+        matrix = np.concatenate([jacobian, gauge[:, moving], np.diag(np.sqrt(dampings))])
         target = np.zeros(len(matrix))
-        target[: len(residual)] = -residual / size
+        target[: len(wanted)] = wanted
         if along is not None:
-            walls = along[0][:, moving] * size / scale
+            walls = along[0][:, moving] * unit
             weights = _GAUGE_WEIGHT / column_norms(walls.T)
             matrix = np.vstack([matrix, walls * weights[:, None]])
             target = np.concatenate([target, along[1] * weights])
-        scaled, _, _, singular = np.linalg.lstsq(matrix, target, rcond=1e-16)
+        if not (len(gauge) or along) and dampings.min() >= _WELL_DAMPED:
+            scaled = np.linalg.solve(jacobian.T @ jacobian + np.diag(dampings), wanted @ jacobian)
+        else:
+            scaled, weakest = _least_squares(matrix, target)
+            self.precise |= weakest < _NEARLY_SINGULAR
 
-        low = (self.problem.lower - self.theta)[moving] * scale / size
-        high = (self.problem.upper - self.theta)[moving] * scale / size
-        if np.any(scaled < low) or np.any(scaled > high):
+        low = (self.problem.lower - self.theta)[moving] / unit
+        high = (self.problem.upper - self.theta)[moving] / unit
+        if ((scaled < low) | (scaled > high)).any():
             scaled = _bounded(matrix, target, low, high)
-        step[moving] = scaled * size / scale
-        change = jacobian @ scaled * size
-        return step, float(-change @ (2 * residual + change)), float(singular[-1])
+        step[moving] = scaled * unit
 
     def solution(self, converged: bool, message: str, iterations: int) -> Solution:
         return Solution(self.theta, self.factor, converged, message, iterations)
+
+
+def _least_squares(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:
+    """For a matrix of full rank: the solution, and about its smallest singular value."""
+    if matrix.shape[1] < _WIDE:
+        solution, _, _, singular = np.linalg.lstsq(matrix, target, rcond=1e-16)
+        return solution, float(singular[-1]) if len(singular) else 1.0
+    triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, target]), mode="r"))
+    inverse = np.linalg.inv(triangle[: matrix.shape[1], :-1])
+    return inverse @ triangle[: len(inverse), -1], 1 / float(np.linalg.norm(inverse))
 
 
 def _bounded(
@@ -174,7 +228,7 @@ def _bounded(
     released = np.zeros(len(x), dtype=bool)
     for _ in range(3 * len(x) + 1):
         move = np.zeros(len(x))
-        move[~held] = np.linalg.lstsq(matrix[:, ~held], target - matrix @ x, rcond=1e-16)[0]
+        move[~held] = _least_squares(matrix[:, ~held], target - matrix @ x)[0]
         limit = np.where(move > 0, high, low)
         room = np.divide(limit - x, move, out=np.full(len(x), np.inf), where=move != 0)
         blocking = int(np.argmin(room))

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-_NARROW = 16
+_HUGE = 1e150
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, repr=False)
 class Factor:
     """A small matrix M with MᵀM = [J r]ᵀ[J r], which stands in for `count` rows of [J r].
 
@@ -28,12 +29,34 @@ class Factor:
     def residual(self) -> np.ndarray:
         return self.matrix[:, -1]
 
-    @property
+    @cached_property
+    def norms(self) -> np.ndarray:
+        """Of the columns of [J r]."""
+        return np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
+
+    @cached_property
     def cost(self) -> float:
         """The sum of squared residuals; infinite where the run failed."""
-        with np.errstate(over="ignore"):
-            sane = np.isfinite(np.square(self.matrix).sum())
-        return float(self.residual @ self.residual) if sane else np.inf
+        return float(self.residual @ self.residual) if self.norms.max() < _HUGE else np.inf
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        """J·step. This and the methods below stay cheap for many records, as `matrix` does not."""
+        return self.jacobian @ step
+
+    def transposed_times(self, change: np.ndarray) -> np.ndarray:
+        return change @ self.jacobian
+
+    def with_rows(self, rows: np.ndarray) -> "Factor":
+        """With further rows of [J r] that are no observations, such as priors."""
+        return Factor(np.vstack([self.matrix, rows]), self.count)
+
+    def without_rows(self, count: int) -> "Factor":
+        """As it was before `with_rows` added this many."""
+        return Factor(self.matrix[: -count or None], self.count)
+
+    def rescaled(self, scales: np.ndarray) -> "Factor":
+        """With each column of J multiplied by its scale."""
+        return Factor(self.matrix * np.append(scales, 1.0), self.count)
 
     @classmethod
     def failed(cls, unknowns: int) -> "Factor":
@@ -46,34 +69,37 @@ def reduce(chunks: Iterable[np.ndarray], columns: int, precise: bool) -> np.ndar
     Summing the products AᵀA is several times faster than QR, but loses half the digits, so
     `precise` QR is for problems that are nearly singular.
     """
+    if not precise:
+        return root(products(chunks, columns))
     folded: Any = np.zeros((columns, columns))
     with np.errstate(all="ignore"):
         for rows in chunks:
-            if precise:
-                folded = np.linalg.qr(np.vstack([folded, rows]), mode="r")
-            else:
-                _add_products(folded, rows)
-            if not np.isfinite(folded[-1, -1]):
+            folded = np.linalg.qr(np.vstack([folded, rows]), mode="r")
+            if not np.isfinite(folded).all():
+                return np.full((columns, columns), np.inf)
+    return folded
+
+
+def products(chunks: Iterable[np.ndarray], columns: int) -> np.ndarray:
+    """The sum of AᵀA over the chunks A."""
+    gram = np.zeros((columns, columns))
+    with np.errstate(all="ignore"):
+        for rows in chunks:
+            gram += rows.T @ rows
+            if not np.isfinite(gram[-1, -1]):
                 break
-    if not np.isfinite(folded).all():
-        return np.full((columns, columns), np.inf)
-    return folded if precise else _root(folded)
+    return gram
 
 
-def _add_products(gram: np.ndarray, rows: np.ndarray) -> None:
-    """Add AᵀA. For few columns, BLAS's general product beats the symmetric one that NumPy picks."""
-    if len(gram) > _NARROW:
-        gram += rows.T @ rows
-        return
-    gram[:, :-1] += rows.T @ rows[:, :-1]
-    gram[:-1, -1] = gram[-1, :-1]
-    gram[-1, -1] += rows[:, -1] @ rows[:, -1]
-
-
-def _root(gram: np.ndarray) -> np.ndarray:
-    norms = np.sqrt(np.diag(gram))
+def root(gram: np.ndarray) -> np.ndarray:
+    """A square M with MᵀM = gram; infinite where that is not finite."""
+    norms = np.sqrt(gram.diagonal())
+    if not norms.max() < _HUGE:
+        return np.full(gram.shape, np.inf)
+    # A column of zeros stands aside as one of its own, so that it does not stop Cholesky.
     divisors = np.where(norms > 0, norms, 1.0)
     scaled = gram / divisors / divisors[:, None]
+    scaled.flat[:: len(gram) + 1] = 1.0
     try:
         return np.linalg.cholesky(scaled).T * norms
     except np.linalg.LinAlgError:
@@ -105,6 +131,7 @@ class LeastSquares:
     `gauge(θ, factor)` gives rows C, and a step keeps C·d = 0. They pin directions that change
     the parameters but not the model.
     `floor` is a cost so small that it counts as an exact fit.
+    `scale`, where it is finite, stands in for the norm of an unknown's column in the damping.
     """
 
     linearise: Callable[[np.ndarray, bool], Factor]
@@ -116,6 +143,7 @@ class LeastSquares:
     gauge: Callable[[np.ndarray, Factor], np.ndarray] = _no_gauge
     floor: float = 0.0
     walls: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] = _no_walls
+    scale: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,10 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.engine.problem import Factor, reduce
-from pyident.engine.run import begin, run, runner
-from pyident.engine.sensitivity import differentiate
+from pyident.engine.arrow import ArrowFactor
+from pyident.engine.problem import Factor, reduce, root
+from pyident.engine.run import begin, run
 from pyident.engine.step import Step
+from pyident.engine.tangents import Sensitivities, sensitivities
 
 # A robust loss is least squares on a residual that is bent in its tails. The widths are the
 # usual ones for 95% efficiency in Gaussian noise of unit variance.
@@ -20,8 +21,7 @@ LOSSES: dict[str, Callable[[Any], Any]] = {
     "huber": lambda r: r * ca.sqrt(2 / (1 + ca.sqrt(1 + (r / 1.287) ** 2))),
     "cauchy": lambda r: r * _log_ratio((r / 2.385) ** 2 + 1e-12),
 }
-_PASSES_IN_A_FIT = 4
-_LONG = 20_000
+_FEW_NUMBERS = 10**6
 
 
 def _log_ratio(z: Any) -> Any:
@@ -82,11 +82,11 @@ class Residuals:
 
     @property
     def compiled(self) -> bool:
-        return runner(self._sensitivities(), _PASSES_IN_A_FIT).compiled
+        return self._sensitivities.compiled
 
     def prepare(self) -> None:
         """Derive the Jacobian's step now, instead of in the first pass."""
-        runner(self._sensitivities(), _PASSES_IN_A_FIT)
+        self._sensitivities.compiled  # noqa: B018
 
     def pack(self, initial: Sequence[np.ndarray] | None = None) -> np.ndarray:
         """θ for the present p, and for these initial states or else the predictor's own."""
@@ -104,21 +104,20 @@ class Residuals:
     def values(self, theta: np.ndarray) -> list[np.ndarray]:
         """Each record's residuals, (N, ny), with 0 at the samples that were not observed."""
         ny = self.predictor.ny
-        if self.count > _LONG and not runner(self.step).compiled and self.compiled:
-            # Compiled code that also gives the Jacobian beats the interpreter that does not.
+        derived = (Sensitivities, self._moving) in self.step.derived
+        if derived and self.count * len(self._moving) < _FEW_NUMBERS and self.compiled:
+            # Code that is at hand and also gives the Jacobian beats code that must be made.
             chunks = (self.rows(theta, record) for record in range(len(self.records)))
-            return [
-                np.concatenate([c[:, -1].copy() for c in each]).reshape(-1, ny) for each in chunks
-            ]
-        return [run(self.step, p, rows) for rows, p in self._runs(theta)]
+            found = [np.concatenate([c[:, -1].copy() for c in each]) for each in chunks]
+            if all(np.isfinite(each).all() for each in found):  # an infinite slope spoils them
+                return [each.reshape(-1, ny) for each in found]
+        return [
+            run(self.step, self._numbers(theta, i), rows) for i, rows in enumerate(self.records)
+        ]
 
     def rows(self, theta: np.ndarray, record: int) -> Iterator[np.ndarray]:
         """Chunks of one record's [J r]: a row for each sample and output, in θ's `columns`."""
-        rows, p = self._runs(theta)[record]
-        step = self._sensitivities()
-        state = begin(step, p, rows[0], len(rows))
-        for _, chunk in runner(step, _PASSES_IN_A_FIT).chunks(p, rows, state):
-            yield chunk.reshape(-1, len(self.free) + len(self.states) + 1)
+        return self._sensitivities.rows(self._numbers(theta, record), self.records[record])
 
     def columns(self, record: int) -> list[int]:
         """Where one record's unknowns, and then its residual, stand in the whole [J r]."""
@@ -127,33 +126,46 @@ class Residuals:
 
     def linearise(self, theta: np.ndarray, precise: bool = False) -> Factor:
         """One pass over all records, in memory that does not grow with their length."""
-        parts = [self.rows(theta, record) for record in range(len(self.records))]
-        return self.reduce(parts, precise)
+        if precise:
+            return self.reduce([self.rows(theta, i) for i in range(len(self.records))], True)
+        gram = self._sensitivities.gram
+        return self._factor(
+            [root(gram(self._numbers(theta, i), rows)) for i, rows in enumerate(self.records)]
+        )
 
     def reduce(self, parts: Sequence[Iterator[np.ndarray]], precise: bool) -> Factor:
         """Fold each record's chunks of rows into the one factor."""
-        width = len(self.free) + len(self.states) + 1
-        matrix = np.zeros((len(parts), width, self.size + 1))
-        for record, chunks in enumerate(parts):
-            matrix[record][:, self.columns(record)] = reduce(chunks, width, precise)
-        return Factor(matrix.reshape(-1, self.size + 1), self.count)
+        return self._factor([reduce(chunks, len(self._moving) + 1, precise) for chunks in parts])
+
+    def _factor(self, squares: list[np.ndarray]) -> Factor:
+        if len(squares) == 1:
+            return Factor(squares[0], self.count)
+        return Factor(ArrowFactor(np.array(squares), len(self.free), self.count).matrix, self.count)
 
     @cached_property
     def count(self) -> int:
         """How many residuals are observed."""
         return int(sum(rows[:, -self.predictor.ny :].sum() for rows in self.records))
 
-    def _sensitivities(self) -> Step:
-        initial = range(len(self.p), len(self.p) + len(self.states))
-        return differentiate(self.step, [*self.free, *initial])
+    @cached_property
+    def _moving(self) -> tuple[int, ...]:
+        """The entries of the step's p that one record's unknowns are."""
+        return *self.free, *range(len(self.p), len(self.p) + len(self.states))
 
-    def _runs(self, theta: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        p, initial = self.unpack(theta)
-        held = np.empty((len(initial), 0)) if self.held is None else self.held
-        return [
-            (rows, np.concatenate([p, x, self.weights, marks]))
-            for rows, x, marks in zip(self.records, initial, held, strict=True)
-        ]
+    @cached_property
+    def _sensitivities(self) -> Sensitivities:
+        return sensitivities(self.step, self._moving)
+
+    def _numbers(self, theta: np.ndarray, record: int) -> np.ndarray:
+        """The step's p for one record."""
+        first, held = len(self.free) + record * len(self.states), self.held
+        own = theta[first : first + len(self.states)]
+        p = np.concatenate([self.p, own, self.weights, () if held is None else held[record]])
+        p[list(self.free)] = theta[: len(self.free)]
+        return p
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sensitivities"}
 
 
 def _residual_step(predictor: Step, states: Sequence[int], loss: str, holds: bool) -> Step:

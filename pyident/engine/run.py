@@ -12,14 +12,14 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident.engine.jit import address
 from pyident.engine.lazy_loop import LazyLoop, can_compile
-from pyident.engine.step import Step, column
+from pyident.engine.step import NEGLIGIBLE, Step, call, column, hoisted, whole_lags
+from pyident.engine.step import evaluate as evaluate
 
 CHUNK = 2048
 # Building a map takes time in step with its length, so the interpreter works in shorter pieces.
 _PIECE = 256
-# Decaying sensitivities would otherwise linger as subnormal numbers, which are very slow.
-_NEGLIGIBLE = 1e-140
 
 _forced: ContextVar[bool | None] = ContextVar("compiled", default=None)
 
@@ -37,6 +37,11 @@ def path(compiled: bool | None) -> Iterator[None]:
         yield
     finally:
         _forced.reset(token)
+
+
+def forced() -> bool | None:
+    """What `path` has asked for."""
+    return _forced.get()
 
 
 @dataclass
@@ -60,7 +65,9 @@ class State:
 def begin(step: Step, p: np.ndarray, u: np.ndarray, samples: int | None = None) -> State:
     """The state at the start. No line need be longer than a run's `samples`, where known."""
     x, fill = evaluate(step.start, u, p)
-    lengths = np.minimum(step.line_lengths(p), max(samples, 1) if samples is not None else 2**40)
+    if not step.lines:
+        return State(x, [])
+    lengths = whole_lags(evaluate(step.lags, p)[0], 2**40 if samples is None else max(samples, 1))
     return State(x, [np.full(length, value) for length, value in zip(lengths, fill, strict=True)])
 
 
@@ -71,16 +78,6 @@ def run(step: Step, p: np.ndarray, u: np.ndarray, state: State | None = None) ->
         for first, chunk in runner(step).chunks(p, u, state or begin(step, p, u[0], len(u))):
             y[first : first + len(chunk)] = chunk
     return y
-
-
-def evaluate(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:
-    """Call a function of dense vectors, without the cost of CasADi's own matrix type."""
-    inputs = [np.array(argument, dtype=float).ravel() for argument in arguments]
-    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
-    if not _call(function.buffer(), inputs, outputs):
-        for output in outputs:
-            output.fill(np.nan)
-    return outputs
 
 
 def runner(step: Step, expected_runs: int = 1) -> "Runner":
@@ -120,7 +117,7 @@ class Runner:
         if _forced.get() and not self.compiled:
             self._native.consider(0.0, np.inf)
 
-        addresses = [each.ctypes.data for each in (x, u, constants, y, lines, lags)]
+        addresses = [address(each) for each in (x, u, constants, y, lines, lags)]
         for first in range(0, len(u), CHUNK):
             inputs = u[first : first + CHUNK]
             count = len(inputs)
@@ -136,7 +133,7 @@ class Runner:
             if not worked:
                 y.fill(np.nan)
                 x.fill(np.nan)
-            x[np.abs(x) < _NEGLIGIBLE] = 0.0
+            x[np.abs(x) < NEGLIGIBLE] = 0.0
             lines[:, :now] = lines[:, count : count + now]
             yield first, y[:count]
         state.x = x
@@ -166,7 +163,7 @@ class Runner:
                 buffers[count] = self._mapped(count).buffer()
             received = [row[now + k - lag :] for row, lag in zip(lines, lags, strict=True)]
             inputs, outputs = [states[k:], u[k:], repeated], [states[k + 1 :], y[k:]]
-            if not _call(buffers[count], [*inputs, *received], [*outputs, *lines[:, now + k :]]):
+            if not call(buffers[count], [*inputs, *received], [*outputs, *lines[:, now + k :]]):
                 return False
         x[:] = states[-1]
         return True
@@ -180,28 +177,10 @@ def _hoisted(step: Step) -> tuple[ca.Function, ca.Function]:
     x_next, y, sent = step.function(x, u, p, column(received, kind))
     symbols, values = p, p
     if kind is ca.SX and p.numel():
-        whole = ca.cse(ca.vertcat(x_next, y, sent))
-        whole, extra_symbols, extra_values = ca.extract_parametric(whole, p)
+        whole, symbols, values = hoisted(ca.vertcat(x_next, y, sent), p)
         x_next, y, sent = ca.vertsplit(whole, np.cumsum([0, step.nx, step.ny, step.lines]).tolist())
-        symbols, values = ca.vertcat(p, *extra_symbols), ca.vertcat(p, *extra_values)
     outputs = [column(each, kind) for each in (x_next, y, *(sent[j] for j in range(step.lines)))]
     return (
         ca.Function("constants", [p], [column(values, kind)]),
         ca.Function("kernel", [x, u, symbols, *received], outputs),
     )
-
-
-def _call(buffered: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> bool:
-    """Evaluate in place. False where the function gave up, as an implicit step may."""
-    buffer, call = buffered
-    for index, array in enumerate(inputs):
-        if array.size:
-            buffer.set_arg(index, array.data)
-    for index, array in enumerate(outputs):
-        if array.size:
-            buffer.set_res(index, array.data)
-    try:
-        call()
-    except RuntimeError:
-        return False
-    return buffer.ret() == 0

@@ -8,6 +8,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+# Decaying states would otherwise linger as subnormal numbers, which are very slow.
+NEGLIGIBLE = 1e-140
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -107,8 +110,7 @@ class Step:
     def line_lengths(self, p: np.ndarray) -> np.ndarray:
         if not self.lines:
             return np.empty(0, dtype=np.int64)
-        lengths = np.nan_to_num(self.lags(p).full().ravel(), nan=1.0)
-        return np.clip(np.rint(lengths), 1, 2.0**40).astype(np.int64)
+        return whole_lags(evaluate(self.lags, p)[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Step, (self.function, self.start, self.lags, self.cut)
@@ -133,3 +135,42 @@ def replay(outputs: int, parameters: int = 0) -> Step:
     p, known = ca.SX.sym("p", parameters), ca.SX.sym("known", parameters)
     u = ca.vertcat(y, ca.vec(slopes), known)
     return Step.of(ca.SX.sym("x", 0), u, p, x_next=[], y=y + slopes.T @ (p - known), x_start=[])
+
+
+def whole_lags(lags: np.ndarray, longest: int = 2**40) -> np.ndarray:
+    """Lengths of delay lines: at least 1, which NaN also gives."""
+    return np.fmin(np.fmax(np.rint(lags), 1.0), longest).astype(np.int64)
+
+
+def evaluate(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:
+    """Call a function of dense vectors, without the cost of CasADi's own matrix type."""
+    inputs = [np.array(argument, dtype=float).ravel() for argument in arguments]
+    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    if not call(function.buffer(), inputs, outputs):
+        for output in outputs:
+            output.fill(np.nan)
+    return outputs
+
+
+def call(buffered: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> bool:
+    """Evaluate in place. False where the function gave up, as an implicit step may."""
+    buffer, evaluation = buffered
+    for index, array in enumerate(inputs):
+        if array.size:
+            buffer.set_arg(index, array.data)
+    for index, array in enumerate(outputs):
+        if array.size:
+            buffer.set_res(index, array.data)
+    try:
+        evaluation()
+    except RuntimeError:
+        return False
+    return buffer.ret() == 0
+
+
+def hoisted(expression: Any, p: Any) -> tuple[Any, Any, Any]:
+    """The expression in terms of constants, their symbols, and their values in terms of p."""
+    if not p.numel():
+        return expression, p, p
+    expression, symbols, values = ca.extract_parametric(ca.cse(expression), p)
+    return expression, ca.vertcat(p, *symbols), ca.vertcat(p, *values)

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.engine.run import run
-from pyident.engine.sensitivity import differentiate
 from pyident.engine.step import Step, column
+from pyident.engine.tangents import sensitivities
 from pyident.models.cache import by_structure
 from pyident.models.parameters import Parameter, Values
 
@@ -86,8 +86,9 @@ def slopes(
 ) -> np.ndarray:
     """The derivatives of one output by some parameters, (N, len(names))."""
     order = list(block.defaults())
-    step = differentiate(block_step(block, dt), [order.index(name) for name in names])
-    rows = run(step, _vector(block, values), u.reshape(len(u), -1))
+    moving = sensitivities(block_step(block, dt), [order.index(name) for name in names])
+    chunks = moving.rows(_vector(block, values), u.reshape(len(u), -1))
+    rows = np.concatenate([chunk.copy() for chunk in chunks])
     return rows.reshape(len(u), -1, len(names) + 1)[:, signal, :-1]
 
 

@@ -1,14 +1,19 @@
 """Executors that pyident opens itself: this machine's cores, or a Dask cluster."""
 
 import logging
+import os
+import sys
+import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from pyident._support.errors import InputError
 
 _CONNECT_SECONDS, _RECONNECT_SECONDS = 3, 10
+_SECONDS_BETWEEN_LOOKS = 0.25
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -33,7 +38,31 @@ def new_pool(workers: int | None, idle_seconds: float | None = None) -> Any:
     """loky's processes, which need no `__main__` guard. Each keeps to one core."""
     from loky import ProcessPoolExecutor
 
-    return ProcessPoolExecutor(workers, timeout=idle_seconds, env=dict.fromkeys(_ONE_THREAD, "1"))
+    return ProcessPoolExecutor(
+        workers,
+        timeout=idle_seconds,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+        env=dict.fromkeys(_ONE_THREAD, "1"),
+    )
+
+
+def _end_with(parent: int) -> None:
+    """In a worker: watch the parent, since one that is killed cannot say so."""
+
+    def watch() -> None:
+        if sys.platform == "win32":
+            import _winapi
+
+            with suppress(OSError):  # it has ended already
+                handle = _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent)
+                _winapi.WaitForSingleObject(handle, _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

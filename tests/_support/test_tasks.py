@@ -1,5 +1,8 @@
 import os
+import signal
 import socket
+import subprocess
+import sys
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
@@ -124,3 +127,21 @@ def test_bad_choices_are_refused():
         map_tasks(max, 1, [2], executor=4)
     with pytest.raises(InputError, match="cannot be sent"):
         map_tasks(max, (n for n in range(2)), [2], executor=Inline())
+
+
+BUSY_POOL = """
+import time
+from pyident._support.executors import local_pool
+with local_pool(2) as pool:  # one worker is busy, and one idle
+    pool.submit(lambda: (print("busy", flush=True), time.sleep(100))).result()
+"""
+
+
+@pytest.mark.parametrize("how", [signal.SIGTERM, getattr(signal, "SIGKILL", signal.SIGTERM)])
+def test_workers_end_with_their_parent(how):
+    command = [sys.executable, "-c", BUSY_POOL]
+    parent = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    assert parent.stdout.readline().strip() == b"busy"
+    parent.send_signal(how)
+    # The workers share the pipe, so it closes only when the last of them has ended.
+    assert parent.communicate(timeout=30)[0] == b""

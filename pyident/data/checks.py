@@ -14,6 +14,7 @@ from pyident.data.samples import finite_range, forward_filled
 
 _MOST_PAIRS = 40
 _SPECTRUM = 4096
+_AT_LIMIT = "If the sensor was at fault, fit other rows, or blank those."
 _UNMOVED = (
     "The set point does not seem to move, so the data shows the controller far better than the "
     "plant, and even a noise model may not tell them apart. Move the set point, or test in manual."
@@ -91,7 +92,7 @@ def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[Finding
             yield Finding(
                 "frozen-output",
                 f"{name} {cause} at {y[first]:g} from {_at(data, first)} to {_at(data, last - 1)}"
-                f"{more}. If the sensor was at fault, fit other rows, or blank those.",
+                f"{more}. {_AT_LIMIT if at_limit else 'A fit leaves those samples out.'}",
                 name,
             )
 

@@ -61,6 +61,9 @@ def _follow_extremes(rows: np.ndarray, inputs: np.ndarray) -> bool:
 
 def frozen(y: np.ndarray) -> list[tuple[int, int]]:
     """The stretches in which an output repeats one value, though it is lively around them."""
+    if np.isnan(y).any():
+        rows = np.flatnonzero(~np.isnan(y))
+        return [(int(rows[a]), int(rows[b - 1]) + 1) for a, b in frozen(y[rows])]
     steps = np.diff(y)
     starts, ends = runs(steps == 0)
     long = np.flatnonzero(ends - starts >= _SHORTEST_FREEZE)
@@ -68,7 +71,6 @@ def frozen(y: np.ndarray) -> list[tuple[int, int]]:
     found = []
     for start, end in zip(starts[long].tolist(), ends[long].tolist(), strict=True):
         before, after = steps[max(0, start - _CONTEXT) : start], steps[end : end + _CONTEXT]
-        before, after = before[~np.isnan(before)], after[~np.isnan(after)]
         sides = [side for side in (before, after) if len(side) >= _CONTEXT // 3]
         noisy = len(sides) > 0 and all(_too_noisy(side, end - start) for side in sides)
         # A noise-free plant rests until its input moves, however lively it is afterwards.
@@ -76,6 +78,11 @@ def frozen(y: np.ndarray) -> list[tuple[int, int]]:
         if (noisy and sudden) or _caught_up(before, after):
             found.append((start + 1, end + 1))
     return found
+
+
+def stuck(y: np.ndarray) -> list[tuple[int, int]]:
+    """The frozen stretches but those at an end of the range, where the plant itself may stop."""
+    return [(first, last) for first, last in frozen(y) if y[first] not in finite_range(y)]
 
 
 def _too_noisy(steps: np.ndarray, length: int) -> bool:

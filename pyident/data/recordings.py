@@ -11,6 +11,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset
+from pyident.data.faults import stuck
 from pyident.data.samples import bridged, missing_note, runs, without_codes
 
 _SHORTEST_PIECE = 10
@@ -35,7 +36,7 @@ def recordings(data: Dataset | Sequence[Dataset]) -> list[Dataset]:
 
 
 def cleaned(data: Dataset) -> Dataset:
-    """The same samples, with bad outputs as NaN and inputs held over their short gaps."""
+    """The same samples, with bad or frozen outputs as NaN, and inputs held over short gaps."""
     signals, notes, changed = {}, list(data.notes), False
     for name in data.inputs + data.outputs:
         is_input, given = name in data.inputs, data[name]
@@ -50,6 +51,11 @@ def cleaned(data: Dataset) -> Dataset:
                 notes.append(missing_note(name, causes, len(data), is_input, at))
             if is_input:
                 values = np.concatenate([bridged(part) for part in np.split(values, data.breaks)])
+        if not is_input and (stretches := stuck(values)):
+            notes.append(_frozen_note(data, name, stretches))
+            values = values.copy()
+            for first, last in stretches:
+                values[first:last] = np.nan
         signals[name], changed = values, changed or values is not given
     if not changed and len(notes) == len(data.notes):
         return data
@@ -57,6 +63,18 @@ def cleaned(data: Dataset) -> Dataset:
         u={name: signals[name] for name in data.inputs},
         y={name: signals[name] for name in data.outputs},
         notes=notes,
+    )
+
+
+def _frozen_note(data: Dataset, name: str, stretches: list[tuple[int, int]]) -> Finding:
+    first, last = max(stretches, key=lambda stretch: stretch[1] - stretch[0])
+    since, until = (data.start + row * data.dt for row in (first, last - 1))
+    more = f", and in {len(stretches) - 1} more" if stretches[1:] else ""
+    return Finding(
+        "frozen-output",
+        f"{name} is frozen at {data[name][first]:g} in a stretch from {since:.8g} s to "
+        f"{until:.8g} s{more}. Those {sum(b - a for a, b in stretches)} samples are left out.",
+        name,
     )
 
 

@@ -67,6 +67,16 @@ def test_a_frozen_sensor(size):
     assert "from 401 s to 459 s" in told(u, y)["frozen-output"]
 
 
+def test_frozen_samples_are_masked_among_missing_ones():
+    u = np.sin(K / 40) + np.sin(K / 17)
+    y = plant(u) + noise(0.02)
+    y[400:460] = y[400]
+    y[3::7] = np.nan
+    (part,) = recordings(Dataset(u, y))
+    assert np.isnan(part.y[401:460]).all() and np.isfinite(part.y[[400, 460]]).all()
+    assert "frozen-output" in {note.code for note in part.notes}
+
+
 def controlled(law, set_point):
     u, y, x, disturbance = np.zeros(N), np.zeros(N), 0.0, noise(0.1, 0.8)
     for k in K:

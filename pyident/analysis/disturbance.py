@@ -18,7 +18,7 @@ from pyident.analysis.correlation import whiteness
 from pyident.analysis.events import Event, likely_events
 from pyident.analysis.whitening import WIDEST_ANGLE, Colour, Whitener
 from pyident.engine.lm import levenberg_marquardt
-from pyident.engine.problem import Factor, LeastSquares
+from pyident.engine.problem import Factor, LeastSquares, reduce
 
 # An error below this share of the output's spread is as good as none.
 EXACT = 1e-5
@@ -179,7 +179,7 @@ class _Regression:
                 nudged = (self.at(colour.at(angles + 1e-4 * e)) for e in np.eye(len(angles)))
                 slopes = [(scaled(each) - here) / 1e-4 for each in nudged]
             rows = np.column_stack([*slopes, here])
-            return Factor(np.linalg.qr(rows, mode="r"), self._seen)
+            return Factor(reduce([rows], rows.shape[1], False), self._seen)
 
         widest = np.full(len(colour.angles), WIDEST_ANGLE)
         problem = LeastSquares(linearise, colour.angles, -widest, widest)

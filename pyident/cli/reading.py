@@ -74,6 +74,17 @@ class Reading:
         str | None,
         option("--value-column", "COL", "With a row for each tag and time: the values."),
     ] = None
+    intersample: Annotated[
+        list[str] | None,
+        option("--intersample", "[COL=]hold|linear", "An input between its samples. Repeats."),
+    ] = None
+    sparse: Annotated[
+        list[str] | None,
+        option("--sparse", "COL", "An output that was measured only now and then. Repeats."),
+    ] = None
+    lab: Annotated[
+        str | None, option("--lab", "FILE", "A second file, with sparse outputs on the same clock.")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """The options that were given, as `pyident.read` takes them."""
@@ -83,6 +94,10 @@ class Reading:
         elif self.before:
             values = assignments(self.before, "--before", "COL=VALUE")
             given["before"] = {name: parse_number(v, "--before") for name, v in values.items()}
+        if self.intersample and len(self.intersample) == 1 and "=" not in self.intersample[0]:
+            given["intersample"] = self.intersample[0]
+        elif self.intersample:
+            given["intersample"] = assignments(self.intersample, "--intersample", "COL=linear")
         return given
 
     def read(

@@ -28,6 +28,11 @@ class Dataset:
     `u` and `y` are arrays, or mappings from name to array; either may be None. They are copied,
     and the copies are read-only. NaN marks a missing sample. `breaks` are the rows at which the
     recording starts afresh after a gap, and `notes` tell what was repaired on the way in.
+
+    `start` is the first sample's time, and `gaps` gives for a break the seconds that are missing
+    before it. In a dated log, `date` is the moment of time 0, in seconds since 1970.
+    `intersample` tells what the inputs did between their samples: "hold", as a controller's output
+    does, or "linear", as a measured temperature nearly does. A mapping tells it by input.
     """
 
     def __init__(
@@ -42,6 +47,9 @@ class Dataset:
         start: float = 0.0,
         breaks: Sequence[int] = (),
         notes: Sequence[str] = (),
+        intersample: str | Mapping[str, str] = "hold",
+        gaps: Mapping[int, float] | None = None,
+        date: float | None = None,
     ) -> None:
         self.dt = sample_time(dt)
         self.inputs, u_columns = columns(u, inputs, "u")
@@ -63,6 +71,14 @@ class Dataset:
         self.start = float(start)
         self.breaks = tuple(sorted({int(row) for row in breaks if 0 < row < len(self)}))
         self.notes: tuple[Any, ...] = tuple(as_finding(note, "note") for note in notes)
+        self.intersample = intersample_by_input(intersample, self.inputs)
+        self.gaps = {row: float(gaps[row]) for row in self.breaks if gaps and row in gaps}
+        self.date = None if date is None else float(date)
+
+    @property
+    def linear_inputs(self) -> tuple[str, ...]:
+        """The inputs that run straight from one sample to the next."""
+        return tuple(name for name, kind in self.intersample.items() if kind == "linear")
 
     @property
     def u(self) -> np.ndarray:
@@ -77,7 +93,10 @@ class Dataset:
     @property
     def time(self) -> np.ndarray:
         """Each sample's time, in seconds."""
-        return self.start + self.dt * np.arange(len(self))
+        time = self.start + self.dt * np.arange(len(self))
+        for row, seconds in self.gaps.items():
+            time[row:] += seconds
+        return time
 
     def select(self, inputs: Names = (), outputs: Names = ()) -> "Dataset":
         """The same recording with these signals, by name, as its inputs and outputs."""
@@ -89,11 +108,18 @@ class Dataset:
     def replace(self, **changes: Any) -> "Dataset":
         """A copy with some of the constructor's arguments changed. Arrays keep the old names."""
         kept = {key: getattr(self, key) for key in ("dt", "units", "start", "breaks", "notes")}
+        kept |= {"gaps": self.gaps, "date": self.date}
         for key, role in (("u", "inputs"), ("y", "outputs")):
             kept[key] = changes.get(key, getattr(self, f"{key}_matrix"))
             if kept[key] is not None and not hasattr(kept[key], "keys"):
                 kept[role] = getattr(self, role)
-        return Dataset(**{**kept, **changes})
+        data = Dataset(**{**kept, **changes})
+        if "intersample" not in changes:
+            # Signals that are only renamed keep their kind.
+            names = self.inputs if "u" not in changes else data.inputs
+            kinds = [self.intersample.get(name, "hold") for name in names]
+            data.intersample = dict(zip(data.inputs, kinds, strict=True))
+        return data
 
     def to_pandas(self) -> Any:
         """A frame of `time` in seconds, the inputs and the outputs. `read` takes it back."""
@@ -136,7 +162,7 @@ class Dataset:
     def _columns(self) -> dict[str, np.ndarray]:
         """Time and the signals. The clock jumps at each break, so that a reader splits there."""
         time = self.time
-        for row in self.breaks:
+        for row in set(self.breaks) - self.gaps.keys():
             time[row:] += _SAMPLES_IN_A_BREAK * self.dt
         signals = {name: self[name] for name in self.inputs + self.outputs}
         return {self._roles()["time"]: time, **signals}
@@ -147,7 +173,13 @@ class Dataset:
         while clock in self:
             clock += "_"
         roles = {"inputs": list(self.inputs), "outputs": list(self.outputs)}
-        return {"time": clock, **roles, "units": dict(self.units)}
+        extras = {
+            "linear": list(self.linear_inputs),
+            "date": self.date,
+            "max_gap": 1.75 * self.dt if self.gaps else None,
+        }
+        extras = {key: value for key, value in extras.items() if value}
+        return {"time": clock, **roles, "units": dict(self.units), **extras}
 
     @overload
     def __getitem__(self, key: str) -> np.ndarray: ...
@@ -159,11 +191,16 @@ class Dataset:
             first, _, stride = key.indices(len(self))
             if stride < 1:
                 raise InputError("A Dataset cannot run backwards in time.")
+            gaps: dict[int, float] = {}
+            for row, seconds in self.gaps.items():
+                place = max(-((first - row) // stride), 0)
+                gaps[place] = gaps.get(place, 0.0) + seconds
             return self.replace(
                 u=self.u_matrix[key],
                 y=self.y_matrix[key],
                 dt=self.dt * stride,
-                start=self.start + first * self.dt,
+                start=self.start + first * self.dt + gaps.get(0, 0.0),
+                gaps=gaps,
                 breaks=[-((first - row) // stride) for row in self.breaks],
             )
         if key in self.inputs:
@@ -181,6 +218,16 @@ class Dataset:
     def __repr__(self) -> str:
         ports = f"{', '.join(self.inputs)} -> {', '.join(self.outputs)}".strip()
         return f"<Dataset {ports}: {len(self)} samples, dt={self.dt:g} s>"
+
+
+def intersample_by_input(given: str | Mapping[str, str], inputs: Sequence[str]) -> dict[str, str]:
+    kinds = dict(given) if isinstance(given, Mapping) else dict.fromkeys(inputs, given)
+    for kind in given.values() if isinstance(given, Mapping) else [given]:
+        if not (isinstance(kind, str) and kind in ("hold", "linear")):
+            raise unknown("intersample behaviour", kind, ("hold", "linear"))
+    for name in kinds.keys() - set(inputs):
+        raise unknown("input", name, inputs, "the data, for intersample")
+    return {name: kinds.get(name, "hold") for name in inputs}
 
 
 def as_names(names: Names) -> tuple[str, ...]:

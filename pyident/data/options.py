@@ -40,6 +40,9 @@ class Options:
     encoding: str | None = None
     tag_column: Key | None = None
     value_column: Key | None = None
+    intersample: str | Mapping[str, str] | None = None
+    sparse: Key | Sequence[Key] | None = None
+    lab: Any = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:

@@ -12,7 +12,7 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike, atomic, write_text
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
-_KIND, _VERSION = "pyident.columns", 1
+_KIND, _VERSION = "pyident.columns", 2
 _ROWS_AT_ONCE = 50_000
 
 
@@ -27,10 +27,11 @@ def write_csv(path: PathLike, columns: dict[str, np.ndarray], roles: dict[str, A
                 cells = [[f"{stamp:.15g}" for stamp in time[rows].tolist()]]
                 cells += [list(map(repr, signal[rows].tolist())) for signal in signals]
                 file.writelines(f"{','.join(row)}\n" for row in zip(*cells, strict=True))
-        worth_keeping = roles["units"] or (roles["inputs"] and roles["outputs"])
+        is_plain = roles.keys() <= {"time", "inputs", "outputs", "units"}  # all of version 1
+        worth_keeping = roles["units"] or (roles["inputs"] and roles["outputs"]) or not is_plain
         regular = scratch != Path(path) and not Path(path).is_dir()
         if regular and (worth_keeping or _companion(path).exists()):
-            content = {"kind": _KIND, "version": _VERSION, **roles}
+            content = {"kind": _KIND, "version": 1 if is_plain else _VERSION, **roles}
             write_text(_companion(path), json.dumps(content, indent=2) + "\n")
     return Path(path)
 
@@ -61,6 +62,8 @@ def described(path: Path) -> dict[str, Any] | None:
                 "inputs": [str(name) for name in found["inputs"]],
                 "outputs": [str(name) for name in found["outputs"]],
                 "units": {name: str(unit) for name, unit in found["units"].items()},
+                "linear": [str(name) for name in found.get("linear", ())],
+                **{key: float(found[key]) for key in ("date", "max_gap") if key in found},
             }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None

@@ -14,9 +14,9 @@ import pandas as pd
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import unknown
-from pyident.data.dataset import Dataset
+from pyident.data.dataset import Dataset, intersample_by_input
 from pyident.data.options import Choice, Key, Options, chosen, flag, row_range
-from pyident.data.readers import limits
+from pyident.data.readers import lab, limits
 from pyident.data.readers.long_form import split_by_tag, stacked, tag_columns, with_quality
 from pyident.data.readers.source import open_table
 from pyident.data.readers.table import Column, Table, matches
@@ -36,7 +36,8 @@ from pyident.data.writer import described
 class Log:
     """A file's columns and its clock. `places` are the rows of each tag, in a long table.
 
-    `roles` are the inputs and outputs that pyident noted when it wrote the file.
+    `roles` are the inputs and outputs that pyident noted when it wrote the file, and
+    `noted` is the rest of that.
     """
 
     table: Table
@@ -45,6 +46,7 @@ class Log:
     timers: list[Column]
     places: dict[Column, np.ndarray] = field(default_factory=dict)
     roles: tuple[list[str], list[str]] | None = None
+    noted: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.clock.seconds) if self.clock else len(self.table)
@@ -62,7 +64,10 @@ class Log:
 
     def sampled(self, inputs: Choice = None, outputs: Choice = None) -> tuple[Dataset, np.ndarray]:
         """The chosen signals, and the data row of each sample."""
+        wanted = chosen(outputs)
+        outputs, elsewhere = self._from_lab(outputs)
         picked, where = self._picked(inputs, outputs), self.table.where
+        kinds = self._intersample(picked)
         limits.check_shape(len(self), len(picked), where)
         rows = row_range(self.options.rows, len(self), where)
         self._check_lengths([column for _, column, _ in picked], rows)
@@ -83,8 +88,14 @@ class Log:
             picked, cells, logged, strict=True
         ):
             values = self._masked(name, values[inside], real, words, is_input, rows.start, notes)
-            tracks.append(Track(name, np.empty(0), values, is_input))
-        grid = self._with_before(self._grid(tracks, logged, rows), picked)
+            tracks.append(Track(name, np.empty(0), values, is_input, kinds.get(name) == "linear"))
+        units = {name: column.unit or column.numbers.unit for name, column, _ in picked}
+        more = self._lab_tracks(elsewhere, units, notes)
+        grid = self.clock and lab.with_samples(
+            tracks, logged, self.clock, rows, self.options, self._sparse(picked), more
+        )
+        grid = self._with_before(grid or self._grid(tracks, logged, rows), picked, len(more))
+        tracks += more
         longest = self.options.max_gap / grid.dt if self.options.max_gap else None
         signals: dict[bool, dict[str, np.ndarray]] = {True: {}, False: {}}
         for track, values in zip(tracks, grid.signals, strict=True):
@@ -93,16 +104,101 @@ class Log:
                     [bridged(v, longest) for v in np.split(values, grid.breaks)]
                 )
             signals[track.is_input][track.name] = values
+        if more:  # back into the order in which they were asked for
+            own, other = (iter([t.name for t in each if not t.is_input]) for each in (tracks, more))
+            names = [next(other if each in elsewhere else own) for each in wanted]
+            signals[False] = {name: signals[False][name] for name in names}
+        origin = self.clock.origin if self.clock else None
         data = Dataset(
             signals[True],
             signals[False],
             grid.dt,
-            units={name: column.unit or column.numbers.unit for name, column, _ in picked},
-            start=grid.seconds[0] if self.clock and self.clock.origin is None else 0.0,
+            units=units,
+            start=grid.seconds[0] if self.clock and origin is None else 0.0,
             breaks=grid.breaks,
             notes=notes + grid.notes,
+            intersample=kinds,
+            gaps=self._gaps(grid, rows),
+            date=self.noted.get("date") if origin is None else origin + grid.seconds[0],
         )
         return data, grid.rows
+
+    def _gaps(self, grid: Grid, rows: slice) -> dict[int, float]:
+        """The time that is missing before each break. Where the clock starts again, it is < 0."""
+        gaps = {}
+        for row in grid.breaks:
+            gaps[row] = grid.seconds[row] - grid.seconds[row - 1] - grid.dt
+            if self.clock and (step := np.diff(self.clock.seconds[grid.rows[[row - 1, row]]])) < 0:
+                is_reversed = grid.rows[row] < grid.rows[row - 1]
+                gaps[row] = gaps[row] if is_reversed else float(step[0]) - grid.dt
+        return gaps
+
+    def _intersample(self, picked: list[tuple[str, Column, bool]]) -> dict[str, str]:
+        inputs = [(name, column.name, *column.aliases) for name, column, role in picked if role]
+        given = self.options.intersample
+        if given is None:
+            given = {own[0]: "linear" for own in inputs if own[1] in self.noted.get("linear", ())}
+        elif isinstance(given, Mapping):
+            names = {key: [inputs[at][0] for at in matches(str(key), inputs)] for key in given}
+            given = {(names[key] or [key])[0]: kind for key, kind in given.items()}
+        return intersample_by_input(given, [own[0] for own in inputs]) if inputs else {}
+
+    def _sparse(self, picked: list[tuple[str, Column, bool]]) -> set[str] | None:
+        """The outputs that the user calls sparse; None leaves that to their looks."""
+        if self.options.sparse is None:
+            return None
+        outputs = [
+            (name, column.name, *column.aliases) for name, column, role in picked if not role
+        ]
+        names = set()
+        for _, key in chosen(self.options.sparse):
+            found = matches(self.table.find(key).name if isinstance(key, int) else key, outputs)
+            if not found and self.options.lab is None:
+                raise unknown("output", key, (own[0] for own in outputs), "--sparse")
+            names |= {outputs[at][0] for at in found}
+        return names
+
+    def _from_lab(self, outputs: Choice) -> tuple[Choice, list[tuple[str | None, Key]]]:
+        """The outputs that this log has, and those that only the lab's file can have."""
+        if self.options.lab is None:
+            return outputs, []
+        names = [(column.name, *column.aliases) for column in self.table.columns]
+        here = [
+            each for each in chosen(outputs) if isinstance(each[1], int) or matches(each[1], names)
+        ]
+        elsewhere = [each for each in chosen(outputs) if each not in here]
+        if not elsewhere:
+            raise InputError(f"{flag('lab')} is given, so name an output that only that file has.")
+        return {name or self.table.find(key).name: key for name, key in here}, elsewhere
+
+    def _lab_tracks(
+        self, wanted: list[tuple[str | None, Key]], units: dict[str, str], notes: list[Finding]
+    ) -> list[Track]:
+        """The lab file's samples on this log's clock. Their units and notes are added."""
+        if not wanted:
+            return []
+        shared = ("time_unit", "date_order", "timezone", "missing")
+        options = Options(**{name: getattr(self.options, name) for name in shared})
+        log = open_log(self.options.lab, options, [key for _, key in wanted])
+        if not (self.clock and log.clock) or (self.clock.origin is None) != (
+            log.clock.origin is None
+        ):
+            raise InputError(
+                f"{self.table.where} and {log.table.where} need the same kind of time column: "
+                "dates in both, or seconds in both."
+            )
+        seconds = log.clock.seconds + ((log.clock.origin or 0.0) - (self.clock.origin or 0.0))
+        notes += [*log.table.notes, *log.clock.notes]
+        tracks = []
+        for name, key in wanted:
+            column = log.table.find(key)
+            log._check_signal(column)
+            name = name or column.name
+            values, logged, words = log.cells(column, slice(0, len(log)))
+            values = log._masked(name, values, logged, words, False, 0, notes)
+            units[name] = column.unit or column.numbers.unit
+            tracks.append(lab.good_samples(Track(name, seconds, values, False)))
+        return tracks
 
     def _picked(self, inputs: Choice, outputs: Choice) -> list[tuple[str, Column, bool]]:
         """Each signal's name and column, and whether it is an input."""
@@ -216,7 +312,7 @@ class Log:
         signals = [track.values for track in tracks]
         return Grid(stated[0], places * stated[0], signals, notes=notes, rows=places)
 
-    def _with_before(self, grid: Grid, picked: list[tuple[str, Column, bool]]) -> Grid:
+    def _with_before(self, grid: Grid, picked: list[tuple[str, Column, bool]], more: int) -> Grid:
         """One more sample in front, at which the plant rests at the inputs' earlier values."""
         before = self.options.before
         if before is None:
@@ -228,7 +324,7 @@ class Log:
             if len(names) != 1:
                 raise InputError(f"With {len(names)} inputs, give {flag('before', 'COL=VALUE')}.")
             before = {names[0][0]: before}
-        row = [np.nan] * len(picked)
+        row = [np.nan] * (len(picked) + more)
         for key, value in before.items():
             found = matches(str(key), names)
             if not found and str(key).isdecimal():
@@ -253,6 +349,7 @@ def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
     known = _known(source, table)
     if known:
         options = options if options.time else replace(options, time=known["time"])
+        options = replace(options, max_gap=options.max_gap or known.get("max_gap"))
         for column in table.columns:
             column.unit = known["units"].get(column.name, column.unit)
     elif options.time is None:
@@ -271,7 +368,7 @@ def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
         tag, value = (judged.columns[table.columns.index(column)] for column in layout)
         return _pivoted(judged, options, clock, tag, value)
     roles = (known["inputs"], known["outputs"]) if known else None
-    return Log(judged, options, clock, timers, roles=roles)
+    return Log(judged, options, clock, timers, roles=roles, noted=known or {})
 
 
 def _known(source: Any, table: Table) -> dict[str, Any] | None:

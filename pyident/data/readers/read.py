@@ -28,6 +28,9 @@ def read(
     encoding: str | None = None,
     tag_column: Key | None = None,
     value_column: Key | None = None,
+    intersample: str | Mapping[str, str] | None = None,
+    sparse: Key | Sequence[Key] | None = None,
+    lab: Any = None,
 ) -> Dataset:
     """Read a log into even samples. Whatever was repaired is in the result's `notes`.
 
@@ -53,6 +56,11 @@ def read(
         encoding: of a text file.
         tag_column: where there is a row for each tag and time, the column of the tags.
         value_column: and that of the values.
+        intersample: what the inputs did between their samples: "hold", the default, or "linear".
+            A mapping tells it by input.
+        sparse: outputs that were measured only now and then. They are NaN between their samples.
+            By default, those that look so.
+        lab: a second source on the same clock, with sparse outputs that the first one lacks.
     """
     given = {name: value for name, value in locals().items() if name in Options.__annotations__}
     from pyident.data.readers.log import open_log  # brings pandas, which is slow to import

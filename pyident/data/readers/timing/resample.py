@@ -24,6 +24,7 @@ class Track:
     seconds: np.ndarray
     values: np.ndarray
     is_input: bool
+    is_linear: bool = False  # of an input: it is not held between its samples
 
     def on_change(self) -> bool:
         """Whether it was logged when it moved, or by compression, rather than at every scan."""
@@ -192,6 +193,8 @@ def _piece(paced: np.ndarray, first: float, last: float, dt: float, own: float) 
 
 def _held(track: Track, grid: np.ndarray, ends: np.ndarray, dt: float, coarser: bool) -> np.ndarray:
     """The value in the middle of each interval, so that a step lands on the nearest sample."""
+    if track.is_linear:
+        return np.interp(grid, track.seconds, track.values)
     middles = np.minimum(grid + dt * (0.5 - EXACT), ends)
     rows = np.searchsorted(track.seconds, middles, side="right") - 1
     values = track.values[np.maximum(rows, 0)]

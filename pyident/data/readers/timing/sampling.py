@@ -1,5 +1,7 @@
 """From the rows of a log to its samples."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyident._support.errors import InputError
@@ -76,7 +78,7 @@ def sample_rows(
         values, logged = ([pair[side] for pair in merged] for side in (0, 1))
         seconds, places = seconds[last], places[last]
     tracks = [
-        Track(t.name, seconds, own, t.is_input) for t, own in zip(tracks, values, strict=True)
+        replace(t, seconds=seconds, values=own) for t, own in zip(tracks, values, strict=True)
     ]
     grid = _on_grid(tracks, logged, clock, options, order.restarts, resolution, by_tag)
     if grid.seconds is not seconds:
@@ -111,7 +113,9 @@ def _on_grid(
                 )
             )
         for index, (track, rows) in enumerate(zip(tracks, logged, strict=True)):
-            if sparse[index]:
+            if sparse[index] and track.is_linear:
+                grid.signals[index] = np.interp(seconds, seconds[rows], track.values[rows])
+            elif sparse[index]:
                 own = np.maximum(np.cumsum(rows) - 1, 0)
                 grid.signals[index] = track.values[rows][own]
                 grid.notes.append(
@@ -124,7 +128,7 @@ def _on_grid(
                 )
         return grid
     tracks = [
-        Track(t.name, t.seconds[rows], t.values[rows], t.is_input) if few else t
+        replace(t, seconds=t.seconds[rows], values=t.values[rows]) if few else t
         for t, rows, few in zip(tracks, logged, sparse, strict=True)
     ]
     by_tag = any(sparse)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pyident._support.errors import InputError
 from pyident.data.options import flag
-from pyident.data.readers.words import MONTHS, is_unit
+from pyident.data.readers.words import MONTHS, is_unit, two_states
 
 _NUMBER = re.compile(r"([-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d{1,3})?) ?(\D.{0,11})?")
 _NEGATIVE = re.compile(r"(\d[\d.,]*)-|\((\d[\d.,]*)\)")  # as SAP and Excel's accounts write it
@@ -31,7 +31,6 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _MANY = 50_000  # from here on, pandas' speed counts for more than the last bit of a number
-_SWITCHES = ({"false": 0.0, "true": 1.0}, {"off": 0.0, "on": 1.0})
 
 
 @dataclass
@@ -86,7 +85,8 @@ def to_numbers(cells: np.ndarray, decimal: str | None, where: str, sure: bool = 
     texts = [cell for cell in some if isinstance(cell, str)]
     if not sure:
         decimal = decimal_mark(texts) or decimal
-    switch = _switch(texts) if len(texts) == len(some) else {}
+    worded = len(texts) == len(some) and not any(map(number_text, texts[:20]))
+    states = two_states(texts[:20]) if worded else {}
     # The extra last entry is for code -1, which pandas gives to a missing cell.
     values, empty = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, dtype=bool)
     empty[-1] = True
@@ -105,22 +105,14 @@ def to_numbers(cells: np.ndarray, decimal: str | None, where: str, sure: bool = 
         elif found := _parse(text, decimal, where):
             values[index] = found[0]
             units[found[1]] += 1
-        elif text.casefold() in switch:
-            values[index] = switch[text.casefold()]
+        elif text.casefold() in states:
+            values[index] = states[text.casefold()]
         else:
             words[text] += int(counts[index])
     named = sorted(unit for unit in units if unit)
     if len(named) > 1:
         raise InputError(f"{where} mixes the units {', '.join(named)}; write it in one of them.")
     return Numbers(values[codes], empty[codes], words, named[0] if named else "")
-
-
-def _switch(texts: list[str]) -> dict[str, float]:
-    """The meaning of on and off, or of true and false, in a column that holds no numbers."""
-    folded = {text.strip().casefold() for text in texts[:20]}
-    if any(map(number_text, folded)):
-        return {}
-    return next((pair for pair in _SWITCHES if folded & pair.keys()), {})
 
 
 def _parse(text: str, decimal: str | None, where: str) -> tuple[float, str] | None:

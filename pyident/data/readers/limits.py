@@ -6,7 +6,7 @@ FILE_BYTES = 16 * 10**9
 ROWS = 200_000_000
 COLUMNS = 10_000
 CELLS = 2 * 10**9
-WORKBOOK_BYTES = 10**9
+WORKBOOK_BYTES = UNPACKED_BYTES = 10**9  # what is unpacked is held in memory
 
 
 def refuse_past(limit: int, count: float, what: str, where: str) -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 from pyident._support.errors import InputError
 from pyident.data.options import Options
 from pyident.data.readers import limits
+from pyident.data.readers.archives import unpacked
 from pyident.data.readers.matlab import read_matlab
 from pyident.data.readers.table import Table, labelled, tidied
 from pyident.data.readers.text import read_text
@@ -22,14 +23,15 @@ from pyident.data.readers.workbook import read_workbook
 _STREAM_BYTES = 10**9
 _UNREAD = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain .xlsx or CSV",
-    b"\x1f\x8b": "compressed; unpack it first",
-    b"PAR1": "a Parquet file; load it with pandas and pass the frame to pyident.read",
-    b"\x89HDF": "an HDF5 file; export it as CSV, or as a MATLAB -v7 file",
+    b"\x1f\x8b": "an archive inside an archive; unpack it first",
+    b"7z\xbc\xaf": "a 7-Zip archive; unpack it first",
+    b"Rar!": "a RAR archive; unpack it first",
+    b"(\xb5/\xfd": "a Zstandard archive; unpack it first",
+    b"\x89HDF": "an HDF5 file; export it as CSV, or as a MATLAB file",
     b'{"': "a JSON file; load it with pandas and pass the frame to pyident.read",
     b"[{": "a JSON file; load it with pandas and pass the frame to pyident.read",
     b"%PDF": "a PDF file; export the data as CSV",
 }
-_WHERE = "the table"
 
 
 def open_table(source: Any, options: Options, wanted: list[str]) -> Table:
@@ -42,9 +44,13 @@ def open_table(source: Any, options: Options, wanted: list[str]) -> Table:
     try:
         if path.is_dir():
             raise InputError(f"{source} is a folder; name a file in it.")
-        with path.open("rb") as file:
+        # A path may lead on into an archive: logs.zip/monday.csv.
+        archive = next((each for each in path.parents if each.is_file()), None)
+        member = path.relative_to(archive).as_posix() if archive else ""
+        with (archive or path).open("rb") as file:
             regular = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
-            return _read(file if regular else _buffered(file), str(source), options, wanted)
+            where = str(archive or source)
+            return _read(file if regular else _buffered(file), where, options, wanted, member)
     except FileNotFoundError as error:
         raise InputError(f"There is no file {source}.{_nearest(path)}") from error
     except OSError as error:
@@ -60,7 +66,10 @@ def _buffered(stream: Any) -> BinaryIO:
     return io.BytesIO(content.encode() if isinstance(content, str) else content)
 
 
-def _read(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Table:
+def _read(
+    file: BinaryIO, where: str, options: Options, wanted: list[str], member: str = ""
+) -> Table:
+    file, where = unpacked(file, where, member)
     size = file.seek(0, os.SEEK_END)
     limits.refuse_past(limits.FILE_BYTES, size, "bytes", where)
     if not size:
@@ -70,6 +79,8 @@ def _read(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Ta
     file.seek(0)
     if start.startswith(b"PK\x03\x04"):
         return tidied(read_workbook(file, where, options, wanted))
+    if start.startswith(b"PAR1"):
+        return read_frame(_parquet_frame(file, where), where, "Parquet")
     old_matlab = b"\0" in start[:4] and (where.lower().endswith(".mat") or b"Aclass" in start)
     if old_matlab or (start.startswith(b"MATLAB ") and b"MAT-file" in start):
         return read_matlab(file, where)
@@ -77,6 +88,28 @@ def _read(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Ta
         if b"".join(start.split()).startswith(magic):
             raise InputError(f"{where} is {problem}.")
     return tidied(read_text(file, size, where, options))
+
+
+def _parquet_frame(file: BinaryIO, where: str) -> Any:
+    try:
+        from pyarrow import parquet
+    except ImportError as error:
+        raise InputError(
+            f"Reading {where} needs the parquet extra: run `pip install pyarrow`."
+        ) from error
+    try:
+        content = parquet.ParquetFile(file)
+        stated = content.metadata
+        limits.check_shape(stated.num_rows, stated.num_columns, where)
+        size = sum(stated.row_group(i).total_byte_size for i in range(stated.num_row_groups))
+        limits.refuse_past(limits.FILE_BYTES, size, "bytes once unpacked", where)
+        return content.read(use_threads=False, use_pandas_metadata=True).to_pandas(
+            use_threads=False
+        )
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Arrow, Thrift and pandas each have errors of their own
+        raise InputError(f"{where} is cut off or damaged ({error}); save it again.") from error
 
 
 def _nearest(path: Path) -> str:
@@ -87,14 +120,18 @@ def _nearest(path: Path) -> str:
     return "".join(f" Did you mean {name!r}?" for name in get_close_matches(path.name, names, n=1))
 
 
-def read_frame(source: Any) -> Table:
+def read_frame(source: Any, where: str = "the table", kind: str = "table in memory") -> Table:
     try:
-        frame = pd.DataFrame(_flat(source) if _is_structured(source) else source)
+        frame = (
+            source
+            if isinstance(source, pd.DataFrame)
+            else pd.DataFrame(_flat(source) if _is_structured(source) else source)
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"Cannot read a {type(source).__name__} as a table: {error}") from error
-    limits.check_shape(len(frame), frame.shape[1], _WHERE)
+    limits.check_shape(len(frame), frame.shape[1], where)
     if frame.empty:
-        raise InputError("The table has no data rows.")
+        raise InputError(f"There are no data rows in {where}.")
     series = [frame.iloc[:, index] for index in range(frame.shape[1])]
     unnamed = isinstance(frame.columns, pd.RangeIndex)
     titles = ["" if unnamed else _title(label) for label in frame.columns]
@@ -111,7 +148,7 @@ def read_frame(source: Any) -> Table:
             column.unit = "s"
         elif getattr(each.dtype, "tz", None):
             column.unit = "UTC"
-    return Table(_WHERE, columns, {"format": "table in memory"})
+    return Table(where, columns, {"format": kind}, roles=frame.attrs.get("pyident"))
 
 
 def _is_structured(source: Any) -> bool:

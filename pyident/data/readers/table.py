@@ -14,7 +14,7 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident.data.options import Key
 from pyident.data.readers.cells import Numbers, is_stamp, number_text, to_numbers
-from pyident.data.readers.words import folded, name_and_unit
+from pyident.data.readers.words import folded, name_and_unit, two_states
 
 _PROBED_CELLS = 200
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum(me)?|average|avg|mean|min|max|count|std)\b", re.I)
@@ -54,8 +54,10 @@ class Column:
         words = [text.casefold() for text in texts if number_text(text) is None]
         # A few status words may fill most of a signal; many different words are prose.
         mostly = 2 * len(words) <= len(texts) or (len(words) < len(texts) and len(set(words)) < 4)
-        switch = 2 * sum(word in ("on", "off", "true", "false") for word in words) > len(texts)
-        return "number" if mostly or switch else "text"
+        if mostly:
+            return "number"
+        states = two_states(words) or (len(set(words)) == 1 and two_states(pd.unique(self.cells)))
+        return "number" if states and 2 * sum(w in states for w in words) > len(texts) else "text"
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -75,6 +77,7 @@ class Table:
     notes: list[Finding] = field(default_factory=list)
     cut_off: bool = False
     lengths: dict[str, int] = field(default_factory=dict)  # of variables, before any padding
+    roles: dict[str, Any] | None = None  # what pyident noted in a frame that it made
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0

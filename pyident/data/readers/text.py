@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections import Counter
+from dataclasses import replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -18,6 +19,7 @@ from pyident.data.readers import limits
 from pyident.data.readers.cells import decimal_mark, is_stamp, is_value, number_text
 from pyident.data.readers.header import Header, Row, find_header
 from pyident.data.readers.table import Table
+from pyident.data.readers.traces import as_long_table, has_pairs
 from pyident.data.readers.words import is_comment
 
 _HEAD_BYTES = 1 << 20
@@ -49,6 +51,15 @@ def read_text(file: BinaryIO, size: int, where: str, options: Options) -> Table:
     limits.check_shape(0, max(map(len, rows)), where)
     if re.fullmatch(r'"?sep=.?"?', lines[0].strip(" ")):
         rows[0] = []
+    if has_pairs(rows) and options.header is None and size <= limits.UNPACKED_BYTES:
+        text = (head + file.read()).decode(encoding, errors="replace")
+        text = _unwrapped(text) if wrapped else text
+        if long := as_long_table(text, separator, lambda line: _split(line, separator), where):
+            content, plain = long.encode(), replace(options, separator=separator, encoding="utf-8")
+            table = read_text(io.BytesIO(content), len(content), where, replace(plain, header=0))
+            table.details |= {"format": "trace, a block for each variable", "encoding": encoding}
+            return table
+        del text
     header = find_header(rows, where, options.header)
     body = [row for row in rows[header.start :] if any(row) and not is_comment(row[0])]
     if not body:

@@ -1,7 +1,8 @@
-"""The vocabulary of logs: units, the names of time columns, and status words."""
+"""The vocabulary of logs: units, the names of time columns, and the words for states and faults."""
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 SECONDS_IN = {
     spelling: seconds
@@ -39,6 +40,15 @@ MONTHS = {
     for name in names.split()
     for length in (3, 4, None)
 }
+
+# The words for 0 and for 1. One word of the first three pairs is enough to tell a switch.
+_TWO_STATES = re.findall(
+    r"(\w+)/(\w+)",
+    "off/on false/true closed/open close/open closed/opened shut/open stopped/running stop/run "
+    "stop/start stopped/started off/running idle/running no/yes inactive/active "
+    "disabled/enabled aus/ein aus/an zu/auf geschlossen/offen falsch/wahr nein/ja faux/vrai "
+    "fermé/ouvert arrêt/marche cerrado/abierto falso/verdadero falso/vero chiuso/aperto",
+)
 
 _UNIT = re.compile(
     r"[-%‰1]|°?[CFKR]|°|deg ?[CFK]?|o[CF]|pH|rpm|pp[mb]|pct|percent|psi[ag]?|atm|[gl]pm|cfm|lbs?|ft"
@@ -78,6 +88,14 @@ def is_unit(text: str) -> bool:
 def is_status(text: str) -> bool:
     """Whether this is what a historian or a spreadsheet writes in place of a value."""
     return bool(_STATUS.fullmatch(text.strip()))
+
+
+def two_states(cells: Iterable[object]) -> dict[str, float]:
+    """The numbers for a column's words, if they are such as Closed and Open."""
+    words = {str(cell).strip().casefold() for cell in cells}
+    pairs = [pair for pair in _TWO_STATES if words.issuperset(pair)]
+    pairs = pairs or [pair for pair in _TWO_STATES[:3] if words.intersection(pair)]
+    return {word: float(state) for pair in pairs for state, word in enumerate(pair)}
 
 
 def is_comment(line: str) -> bool:

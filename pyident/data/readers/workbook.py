@@ -19,6 +19,7 @@ from pyident.data.readers.words import is_comment
 Sheet = list[tuple[Any, ...]]
 
 _HEAD_ROWS = 500
+_EXCELS_LEAP_DAY = datetime.datetime(1900, 3, 1)  # Excel counts a 29 February 1900 before it
 
 
 def read_workbook(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Table:
@@ -53,7 +54,7 @@ def _sheets(file: BinaryIO, where: str, choice: Key | None) -> dict[str, Sheet]:
         unpacked = sum(member.file_size for member in members)
         limits.refuse_past(limits.WORKBOOK_BYTES, unpacked, "bytes once unpacked", where)
         if not any(member.filename.endswith("workbook.xml") for member in members):
-            raise InputError(f"{where} is an archive but no .xlsx; unpack it, or save it as CSV.")
+            raise InputError(f"{where} is no .xlsx; unpack it, or save it as .xlsx or CSV.")
         import openpyxl
 
         # openpyxl warns of styles and extensions, which do not matter to the values.
@@ -84,7 +85,7 @@ def _rows(sheet: Any, where: str) -> Sheet:
     sheet.reset_dimensions()  # the stated size is often wrong, and may be the whole grid
     rows: Sheet = []
     for row in sheet.iter_rows(values_only=True):
-        cells = [_plain(cell) for cell in row]
+        cells = [_plain(cell, sheet.parent.epoch) for cell in row]
         while cells and cells[-1] is None:
             cells.pop()
         limits.check_shape(len(rows), len(cells), where)
@@ -93,8 +94,12 @@ def _rows(sheet: Any, where: str) -> Sheet:
     return rows
 
 
-def _plain(cell: Any) -> Any:
+def _plain(cell: Any, epoch: datetime.datetime) -> Any:
     """A number, text or None. Stamps become text, so that one parser reads them all."""
+    if isinstance(cell, datetime.datetime) and cell.year < epoch.year + 3:
+        # A time of day that is filled down past midnight becomes a date in Excel's first days.
+        skipped = cell < _EXCELS_LEAP_DAY
+        cell = cell - epoch - datetime.timedelta(days=skipped)
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

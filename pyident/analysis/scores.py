@@ -9,7 +9,7 @@ import numpy as np
 
 from pyident._support.findings import Finding
 from pyident.analysis.correlation import CorrelationTest, independence, whiteness
-from pyident.data.dataset import Dataset
+from pyident.data.dataset import AxesLike, Dataset
 
 _PIECE = 32_768
 
@@ -103,6 +103,30 @@ class Scores:
             for i, output in enumerate(self.outputs)
             for j, name in enumerate(self.traces[0].data.inputs)
         }
+
+    def plot(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw each output beside the free run, with the errors and the inputs below.
+
+        Args:
+            ax: One matplotlib Axes for the outputs alone, or one for each panel.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.scores import plot_fit
+
+        return plot_fit(self, ax)
+
+    def plot_residuals(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw the prediction errors' correlations with themselves and with each input."""
+        from pyident.report.scores import plot_residuals
+
+        return plot_residuals(self, ax)
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import scores_form
+
+        return scores_form(self).html()
 
     def _errors(self, i: int) -> list[np.ndarray]:
         rows = slice(self.init, self.init + CorrelationTest.MOST_SAMPLES)

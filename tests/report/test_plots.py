@@ -12,6 +12,7 @@ STEPS = np.repeat([0.0, 1, -1, 0.5], 50)
 DATA = Dataset({U: STEPS}, {Y: MODEL.simulate(STEPS) + np.sin(np.arange(200.0) ** 2) / 20})
 SHOWN = {
     "data": lambda: DATA,
+    "scores": lambda: pyident.validate(MODEL, [DATA, DATA[:90]], init=10),
     "step": lambda: pyident.step_response(MODEL),
     "curve": lambda: pyident.static_curve(MODEL, levels=[0, 1]),
     "bode": lambda: pyident.frequency_response(MODEL),

@@ -18,6 +18,9 @@ _MARGIN = 0.05
 _EXACT = 1e-6
 # A free run's fit, in percent, below which the mean does as well.
 _TRIVIAL = 5
+# Samples beyond the dead time that set the state, and the share of the error that may then remain.
+_SETTING, _MUCH_BETTER = 50, 0.9
+_LONGEST_TRANSIENT = 20_000
 
 
 def validate(
@@ -26,7 +29,8 @@ def validate(
     """Score the free run, and the prediction `steps` samples ahead.
 
     The first `init` outputs of each recording set the model's state, and the scores count from
-    there on. With `init=0` the run is that of `model.simulate`.
+    there on. With `init=0` the run is that of `model.simulate`, unless the rows are plainly cut
+    from a moving plant: then `init` is chosen, and a note says so.
     """
     if not isinstance(model, Model):
         hint = " Pass result.model." if hasattr(model, "model") else ""
@@ -34,10 +38,12 @@ def validate(
     init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
     given = data if isinstance(data, list | tuple) else [data]
     parts = recordings([matched(model, each) for each in given])
-    scores = score(model, parts, init, steps)
+    scores = (
+        score(model, parts, init, steps) if init else score_from_best_start(model, parts, steps)
+    )
     scores.warnings.extend(dict.fromkeys(note for part in parts for note in part.notes))
     scores.warnings.extend(
-        [*_outside(model, parts), *_bad_start(model, scores), *poor_scores(model, scores)]
+        [*_outside(model, parts), *_start(model, scores, init), *poor_scores(model, scores)]
     )
     return scores
 
@@ -53,6 +59,33 @@ def score(model: Model, parts: Sequence[Dataset], init: int = 0, steps: int = 1)
         longest = max(map(len, parts), default=0)
         raise InputError(f"The data has {longest} samples, so init={init} leaves none to score.")
     return Scores.of(model.outputs, traces, init, steps)
+
+
+@np.errstate(all="ignore")
+def score_from_best_start(model: Model, parts: Sequence[Dataset], steps: int = 1) -> Scores:
+    """From the model's own start, or from a state that the first samples set if that is better."""
+    scores = score(model, parts, 0, steps)
+    init = min(_dead_samples(model) + _SETTING, min(map(len, parts)) // 5)
+    if init <= _dead_samples(model) or not _begins_badly(scores):
+        return scores
+    other = score(model, parts, init, steps)
+    ratios = np.atleast_1d(other.simulation.rmse / scores.simulation.rmse)
+    return other if ratios.min() < _MUCH_BETTER and np.prod(ratios) < 1 else scores
+
+
+def _begins_badly(scores: Scores) -> bool:
+    """Whether the errors gather at the start of the recordings, or are large throughout."""
+    excess = 0.0
+    for trace in scores.traces:
+        errors = (trace.data.y_matrix - trace.simulated)[:_LONGEST_TRANSIENT]
+        excess += np.nancumsum(errors**2 / scores.simulation.mse - 1, axis=0).max(axis=0)
+    samples = sum(len(trace.data) for trace in scores.traces)
+    return bool(np.max(excess) > (1 - _MUCH_BETTER) * samples or np.min(scores.simulation.fit) < 50)
+
+
+def _dead_samples(model: Model) -> int:
+    lines = model.network.step.line_lengths(model.p) if isinstance(model, BlockModel) else []
+    return int(max(lines, default=0))
 
 
 def poor_scores(model: Model, scores: Scores) -> list[Finding]:
@@ -135,12 +168,17 @@ def _outside(model: Model, parts: Sequence[Dataset]) -> list[Finding]:
     return found
 
 
-def _bad_start(model: Model, scores: Scores) -> list[Finding]:
-    lines = [*model.network.step.line_lengths(model.p)] if isinstance(model, BlockModel) else []
-    if 0 < scores.init < max(lines, default=0):
+def _start(model: Model, scores: Scores, asked: int) -> list[Finding]:
+    if scores.init > asked:
+        text = (
+            f"The data does not begin at rest, so its first {scores.init} samples set the model's "
+            "state, and are not scored. Give init (--init) for another number."
+        )
+        return [Finding("initial-state", text, severity="note")]
+    if 0 < scores.init < (dead := _dead_samples(model)):
         text = (
             f"The first {scores.init} samples lie within the model's dead time, so they cannot "
-            f"set its state. Give an init (--init) well above {max(lines)}."
+            f"set its state. Give an init (--init) well above {dead}."
         )
         return [Finding("initial-state", text)]
     if scores.init:

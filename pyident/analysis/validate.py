@@ -84,8 +84,9 @@ def _begins_badly(scores: Scores) -> bool:
 
 
 def _dead_samples(model: Model) -> int:
-    lines = model.network.step.line_lengths(model.p) if isinstance(model, BlockModel) else []
-    return int(max(lines, default=0))
+    if not isinstance(model, BlockModel):
+        return 0
+    return int(model.network.step.line_lengths(model.p).max(initial=0))
 
 
 def poor_scores(model: Model, scores: Scores) -> list[Finding]:

@@ -64,7 +64,8 @@ def test_parameters_that_all_move_nothing_are_an_error(measure):
 def test_the_model_validates_from_an_unknown_state(result, measure):
     start = {"x1_start": 3, "x2_start": 8}
     other = measure(Plant("CascadedTanks"), LIMITS, 4.0, TRUTH | start, seed=2)
-    assert pyident.validate(result.model, other).simulation.rmse > 0.3
+    assert np.std(result.model.simulate(other) - other.y) > 0.3
+    assert pyident.validate(result.model, other).simulation.rmse < 0.01
     assert pyident.validate(result.model, other, init=20).simulation.rmse < 0.01
 
 

@@ -85,6 +85,9 @@ class Reading:
     lab: Annotated[
         str | None, option("--lab", "FILE", "A second file, with sparse outputs on the same clock.")
     ] = None
+    setpoint: Annotated[
+        str | None, option("--sp", "COL", "The set point, where the loop was closed.")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """The options that were given, as `pyident.read` takes them."""

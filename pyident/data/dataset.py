@@ -33,6 +33,9 @@ class Dataset:
     before it. In a dated log, `date` is the moment of time 0, in seconds since 1970.
     `intersample` tells what the inputs did between their samples: "hold", as a controller's output
     does, or "linear", as a measured temperature nearly does. A mapping tells it by input.
+
+    In a closed loop, `setpoint` is what the controller was asked for: an array, or a mapping from
+    its name to one. It is neither an input nor an output of the plant.
     """
 
     def __init__(
@@ -50,11 +53,16 @@ class Dataset:
         intersample: str | Mapping[str, str] = "hold",
         gaps: Mapping[int, float] | None = None,
         date: float | None = None,
+        setpoint: Any = None,
     ) -> None:
         self.dt = sample_time(dt)
         self.inputs, u_columns = columns(u, inputs, "u")
         self.outputs, y_columns = columns(y, outputs, "y")
-        names, signals = self.inputs + self.outputs, u_columns + y_columns
+        self.setpoints, r_columns = columns(setpoint, None, "setpoint")
+        if len(r_columns) > 1:
+            raise InputError("A Dataset holds one set point; make one Dataset for each loop.")
+        names = self.inputs + self.outputs + self.setpoints
+        signals = u_columns + y_columns + r_columns
         if not signals:
             raise InputError("A Dataset needs at least one signal.")
         for name, signal in zip(names, signals, strict=True):
@@ -67,6 +75,7 @@ class Dataset:
                 )
         self.u_matrix = _frozen(u_columns, len(signals[0]))
         self.y_matrix = _frozen(y_columns, len(signals[0]))
+        self.setpoint = _frozen(r_columns, len(self))[:, 0] if r_columns else None
         self.units = {name: unit for name, unit in (units or {}).items() if name in names and unit}
         self.start = float(start)
         self.breaks = tuple(sorted({int(row) for row in breaks if 0 < row < len(self)}))
@@ -114,6 +123,9 @@ class Dataset:
             if kept[key] is not None and not hasattr(kept[key], "keys"):
                 kept[role] = getattr(self, role)
         data = Dataset(**{**kept, **changes})
+        free = self.setpoints and self.setpoints[0] not in data
+        if free and "setpoint" not in changes and len(data) == len(self):
+            data = Dataset(**{**kept, **changes}, setpoint={self.setpoints[0]: self.setpoint})
         if "intersample" not in changes:
             # Signals that are only renamed keep their kind.
             names = self.inputs if "u" not in changes else data.inputs
@@ -164,7 +176,7 @@ class Dataset:
         time = self.time
         for row in set(self.breaks) - self.gaps.keys():
             time[row:] += _SAMPLES_IN_A_BREAK * self.dt
-        signals = {name: self[name] for name in self.inputs + self.outputs}
+        signals = {name: self[name] for name in self.inputs + self.outputs + self.setpoints}
         return {self._roles()["time"]: time, **signals}
 
     def _roles(self) -> dict[str, Any]:
@@ -176,6 +188,7 @@ class Dataset:
         extras = {
             "linear": list(self.linear_inputs),
             "date": self.date,
+            "setpoint": "".join(self.setpoints),
             "max_gap": 1.75 * self.dt if self.gaps else None,
         }
         extras = {key: value for key, value in extras.items() if value}
@@ -201,16 +214,19 @@ class Dataset:
                 dt=self.dt * stride,
                 start=self.start + first * self.dt + gaps.get(0, 0.0),
                 gaps=gaps,
+                setpoint={name: self[name][key] for name in self.setpoints},
                 breaks=[-((first - row) // stride) for row in self.breaks],
             )
         if key in self.inputs:
             return self.u_matrix[:, self.inputs.index(key)]
         if key in self.outputs:
             return self.y_matrix[:, self.outputs.index(key)]
-        raise unknown("signal", key, self.inputs + self.outputs, "the data")
+        if self.setpoint is not None and key in self.setpoints:
+            return self.setpoint
+        raise unknown("signal", key, self.inputs + self.outputs + self.setpoints, "the data")
 
     def __contains__(self, name: object) -> bool:
-        return name in self.inputs + self.outputs
+        return name in self.inputs + self.outputs + self.setpoints
 
     def __len__(self) -> int:
         return len(self.u_matrix)

@@ -43,6 +43,7 @@ class Options:
     intersample: str | Mapping[str, str] | None = None
     sparse: Key | Sequence[Key] | None = None
     lab: Any = None
+    setpoint: Key | None = None
 
     def __post_init__(self) -> None:
         if self.dt is not None:

@@ -63,6 +63,7 @@ def described(path: Path) -> dict[str, Any] | None:
                 "outputs": [str(name) for name in found["outputs"]],
                 "units": {name: str(unit) for name, unit in found["units"].items()},
                 "linear": [str(name) for name in found.get("linear", ())],
+                "setpoint": str(found.get("setpoint", "")),
                 **{key: float(found[key]) for key in ("date", "max_gap") if key in found},
             }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):

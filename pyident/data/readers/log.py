@@ -67,7 +67,10 @@ class Log:
         wanted = chosen(outputs)
         outputs, elsewhere = self._from_lab(outputs)
         picked, where = self._picked(inputs, outputs), self.table.where
-        kinds = self._intersample(picked)
+        setpoint = self._setpoint(picked, named=bool(wanted or chosen(inputs)))
+        own_signals = [each for each in picked if each[1] not in setpoint]
+        kinds = self._intersample(own_signals)
+        picked = own_signals + [(each.name, each, True) for each in setpoint]
         limits.check_shape(len(self), len(picked), where)
         rows = row_range(self.options.rows, len(self), where)
         self._check_lengths([column for _, column, _ in picked], rows)
@@ -94,7 +97,9 @@ class Log:
         grid = self.clock and lab.with_samples(
             tracks, logged, self.clock, rows, self.options, self._sparse(picked), more
         )
-        grid = self._with_before(grid or self._grid(tracks, logged, rows), picked, len(more))
+        grid = self._with_before(
+            grid or self._grid(tracks, logged, rows), own_signals, len(more) + len(setpoint)
+        )
         tracks += more
         longest = self.options.max_gap / grid.dt if self.options.max_gap else None
         signals: dict[bool, dict[str, np.ndarray]] = {True: {}, False: {}}
@@ -109,6 +114,7 @@ class Log:
             names = [next(other if each in elsewhere else own) for each in wanted]
             signals[False] = {name: signals[False][name] for name in names}
         origin = self.clock.origin if self.clock else None
+        asked = {each.name: signals[True].pop(each.name) for each in setpoint}
         data = Dataset(
             signals[True],
             signals[False],
@@ -118,10 +124,24 @@ class Log:
             breaks=grid.breaks,
             notes=notes + grid.notes,
             intersample=kinds,
+            setpoint=asked,
             gaps=self._gaps(grid, rows),
             date=self.noted.get("date") if origin is None else origin + grid.seconds[0],
         )
         return data, grid.rows
+
+    def _setpoint(self, picked: list[tuple[str, Column, bool]], named: bool) -> list[Column]:
+        """The set point's column, if there is one. `named` tells that the user picked the rest."""
+        given = self.options.setpoint
+        if given is None and not self.noted.get("setpoint"):
+            return []
+        column = self.table.find(self.noted["setpoint"] if given is None else given)
+        self._check_signal(column)
+        if named and any(other is column for _, other, _ in picked):
+            if given is None:
+                return []
+            raise InputError(f"{column.name!r} is chosen as both the set point and a signal.")
+        return [column]
 
     def _gaps(self, grid: Grid, rows: slice) -> dict[int, float]:
         """The time that is missing before each break. Where the clock starts again, it is < 0."""
@@ -379,6 +399,7 @@ def _known(source: Any, table: Table) -> dict[str, Any] | None:
         known = getattr(source, "attrs", {}).get("pyident")
     titles = {title: c for c in table.columns for title in (*c.aliases[:1], c.name)}
     names = [known["time"], *known["inputs"], *known["outputs"]] if known else []
+    names += filter(None, [known and known.get("setpoint")])
     if not names or not all(name.strip() in titles for name in names):
         return None
     for name in names:

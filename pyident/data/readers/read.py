@@ -31,6 +31,7 @@ def read(
     intersample: str | Mapping[str, str] | None = None,
     sparse: Key | Sequence[Key] | None = None,
     lab: Any = None,
+    setpoint: Key | None = None,
 ) -> Dataset:
     """Read a log into even samples. Whatever was repaired is in the result's `notes`.
 
@@ -61,9 +62,10 @@ def read(
         sparse: outputs that were measured only now and then. They are NaN between their samples.
             By default, those that look so.
         lab: a second source on the same clock, with sparse outputs that the first one lacks.
+        setpoint: the column of a closed loop's set point.
     """
     given = {name: value for name, value in locals().items() if name in Options.__annotations__}
     from pyident.data.readers.log import open_log  # brings pandas, which is slow to import
 
-    keys = [key for _, key in chosen(inputs) + chosen(outputs)]
+    keys = [key for _, key in chosen(inputs) + chosen(outputs) + chosen(setpoint)]
     return open_log(source, Options(**given), keys).dataset(inputs, outputs)

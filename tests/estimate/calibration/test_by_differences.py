@@ -86,7 +86,7 @@ def test_the_model_saves_loads_and_validates_from_an_unknown_state(without_twin,
     other = measure(
         plant, limits, 8.0, {"k3": 0.05, "x1_start": 3, "x2_start": 8}, samples=60, seed=2
     )
-    assert pyident.validate(model, other).simulation.rmse > 0.3
+    assert np.std(model.simulate(other) - other.y) > 0.3
     assert pyident.validate(model, other, init=10).simulation.rmse < 1e-3
     with pytest.raises(InputError, match="no step function"):
         model.to_casadi()

@@ -58,20 +58,21 @@ def stabilised(den: np.ndarray, limit: float) -> np.ndarray:
 
 
 def observer_form(x: ca.SX, u: ca.SX, num: list[ca.SX], den: list[ca.SX]) -> tuple[ca.SX, ca.SX]:
-    """One step of num/den, whose first denominator coefficient is taken as 1."""
-    size = x.numel()
-    num, den = ([*each, *[0] * (size + 1 - len(each))] for each in (num, den))
-    held = [*(x[i] for i in range(size)), 0]
-    y = held[0] + num[0] * u
-    following = [held[i] + num[i] * u - den[i] * y for i in range(1, size + 1)]
-    return ca.vertcat(ca.SX(0, 1), *following), y
+    """One step of num/den, whose first denominator coefficient is taken as 1.
+
+    Each column of x and u is a signal of its own.
+    """
+    size = x.size1()
+    b, a = (ca.vcat([*each, ca.SX(size + 1 - len(each), 1)]) for each in (num, den))
+    moved = ca.vertcat(x, ca.SX(1, u.size2())) + b @ u
+    y = moved[0, :]
+    return ca.densify((moved - a @ y)[1:, :]), ca.densify(y)
 
 
 @lru_cache(maxsize=256)
 def _filter_step(num_size: int, den_size: int, columns: int) -> Step:
     p, u = ca.SX.sym("p", num_size + den_size), ca.SX.sym("u", columns)
-    states = [ca.SX.sym("x", max(num_size, den_size) - 1) for _ in range(columns)]
-    num, den = ca.vertsplit(p[:num_size]), ca.vertsplit(p[num_size:])
-    x_next, y = zip(*(observer_form(x, u[i], num, den) for i, x in enumerate(states)), strict=True)
-    x = ca.vertcat(*states)
-    return Step.of(x, u, p, x_next=x_next, y=y, x_start=0 * x)
+    x = ca.SX.sym("x", max(num_size, den_size) - 1, columns)
+    coefficients = ca.vertsplit(p)
+    x_next, y = observer_form(x, u.T, coefficients[:num_size], coefficients[num_size:])
+    return Step.of(ca.vec(x), u, p, x_next=x_next, y=y, x_start=0 * x)

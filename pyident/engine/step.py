@@ -119,7 +119,7 @@ class Step:
 def column(expression: Any, kind: Any = ca.SX) -> Any:
     """A dense column from an expression, numbers, or a list of either."""
     if isinstance(expression, Sequence):
-        expression = ca.vertcat(kind(0, 1), *expression)
+        expression = ca.vertcat(kind(0, 1), *expression) if len(expression) else kind(0, 1)
     if type(expression) is kind and expression.is_column() and expression.is_dense():
         return expression
     return ca.densify(ca.vec(kind(expression)))

@@ -15,7 +15,7 @@ import numpy as np
 from pyident.models.arguments import require_flag
 from pyident.models.blocks.base import Limits, Symbols, Values
 from pyident.models.blocks.linear import OPERATING_POINT, LinearBlock
-from pyident.models.blocks.simulation import slopes
+from pyident.models.blocks.simulation import slopes, slopes_at
 from pyident.models.blocks.static import OFFSET
 from pyident.models.guesses.regression import regress, scan_delays
 from pyident.models.parameters import Parameter
@@ -50,9 +50,12 @@ class ProcessBlock(LinearBlock):
         gains = [each.name for each in self.parameters() if each.role == "gain"]
         times = dt * np.geomspace(0.5, len(u) / 2, 3 + int(1.3 * np.log2(len(u))))
         found = []
-        for kind, shape in self._shapes(times.tolist()):
-            values = {**self.constants(u), **shape}
-            cost, lag, weights, offset = scan_delays(slopes(self, values, gains, u, dt), y)
+        constants, shapes = self.constants(u), self._shapes(times.tolist())
+        tried = [{**constants, **shape} for _, shape in shapes]
+        scans = scan_delays(slopes_at(self, tried, gains, u, dt), y)
+        for (kind, _), values, (cost, lag, weights, offset) in zip(
+            shapes, tried, scans, strict=True
+        ):
             values.update(zip(gains, weights, strict=True), delay=lag * dt, offset=offset)
             found.append((cost, (kind, *np.sign(weights[1:] * weights[0])), values))
         found.sort(key=lambda each: each[0])
@@ -210,7 +213,7 @@ class Integrator(ProcessBlock):
     def guess(self, u: np.ndarray, y: np.ndarray, dt: float) -> Iterator[Values]:
         time = dt * np.arange(len(u))
         response = slopes(self, {"balance": float(u[0])}, ["gain"], u, dt)
-        _, lag, (gain,), _ = scan_delays(response, y, trend=True)
+        _, lag, (gain,), _ = next(scan_delays([response], y, trend=True))
         delayed = np.concatenate([np.zeros(lag), response[: len(u) - lag, 0]])
         (offset, drift), _ = regress(np.column_stack([time**0, time]), y - gain * delayed)
         balance = u[0] - drift / gain if gain else u[0]

@@ -1,6 +1,6 @@
 """One block by itself: its step, and its response to a signal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Protocol
 
 import casadi as ca
@@ -72,7 +72,7 @@ def block_step(block: Equations, dt: float) -> Step:
 
 def respond(block: Equations, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:
     """The output from a steady start; (N,) for one signal, as u may be."""
-    y = run(block_step(block, dt), _vector(block, values), u.reshape(len(u), -1))
+    y = run(block_step(block, dt), _vector(block.defaults(), values), u.reshape(len(u), -1))
     return y[:, 0] if y.shape[1] == 1 else y
 
 
@@ -85,12 +85,25 @@ def slopes(
     signal: int = 0,
 ) -> np.ndarray:
     """The derivatives of one output by some parameters, (N, len(names))."""
-    order = list(block.defaults())
-    moving = sensitivities(block_step(block, dt), [order.index(name) for name in names])
-    chunks = moving.rows(_vector(block, values), u.reshape(len(u), -1))
-    rows = np.concatenate([chunk.copy() for chunk in chunks])
-    return rows.reshape(len(u), -1, len(names) + 1)[:, signal, :-1]
+    return next(slopes_at(block, [values], names, u, dt, signal))
 
 
-def _vector(block: Equations, values: Values) -> np.ndarray:
-    return np.array([values.get(name, value) for name, value in block.defaults().items()])
+def slopes_at(
+    block: Equations,
+    points: Iterable[Values],
+    names: list[str],
+    u: np.ndarray,
+    dt: float = 1.0,
+    signal: int = 0,
+) -> Iterator[np.ndarray]:
+    """`slopes` at each of several sets of values."""
+    defaults, u = block.defaults(), np.ascontiguousarray(u.reshape(len(u), -1))
+    moving = sensitivities(block_step(block, dt), list(map(list(defaults).index, names)))
+    for values in points:
+        chunks = moving.rows(_vector(defaults, values), u)
+        found = [chunk[signal :: block.shape[1], :-1].copy() for chunk in chunks]
+        yield found[0] if len(found) == 1 else np.concatenate(found)
+
+
+def _vector(defaults: Values, values: Values) -> np.ndarray:
+    return np.array([values.get(name, value) for name, value in defaults.items()])

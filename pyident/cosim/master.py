@@ -7,6 +7,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, as_finding, warn
+from pyident.cosim.components.online import ModelBased
 from pyident.cosim.loop import Loop
 from pyident.cosim.members import Member, PlantMember
 from pyident.cosim.record import LoopRecord
@@ -163,7 +164,9 @@ class Cosimulation:
         for name, component in self._components.items():
             member, period = self._loop.members[name], self._loop.clock.periods[name]
             own = {port: data[f"{name}.{port}"] for port in (*member.inputs, *member.outputs)}
-            if isinstance(component, StepComponent):
+            if isinstance(component, ModelBased):
+                own = {port: values[::period] for port, values in own.items()}
+            if isinstance(component, StepComponent | ModelBased):
                 found += [as_finding(w).reworded(f"{name}: {w}") for w in component.review(own)]
             elif isinstance(member, PlantMember):
                 steps = {port: values[::period] for port, values in own.items()}

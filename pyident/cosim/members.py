@@ -10,6 +10,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.cosim.components.online import ModelBased, Stepping
 from pyident.cosim.components.sources import Source
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step
@@ -115,29 +116,57 @@ class SystemMember(Member):
         return [name for name, is_direct in zip(self.inputs, direct, strict=True) if is_direct]
 
     def open(self, binding: PortBinding) -> Running:
-        stepper = Stepper(self.system, binding.y)
-        u: Any = stepper.u.data  # a memoryview takes single numbers faster than an array
-        readers = list(enumerate(binding.readers))
-        evaluate, advance = stepper.evaluate, stepper.advance
+        return _stepped(Stepper(self.system, binding.y), self.system.inputs, binding)
 
-        def start(t: float) -> None:
-            stepper.u[:] = binding.first_inputs([port.start for port in self.system.inputs])
-            stepper.start()
 
-        def peek(t: float) -> None:
-            for index, read in readers:
-                value = read()
-                if value == value:  # an input that has had no value yet is NaN
-                    u[index] = value
-            evaluate()
+@dataclass(kw_only=True)
+class ModelBasedMember(Member):
+    """A Kalman filter, an MHE or an MPC."""
 
-        def step(t: float) -> None:
-            for index, read in readers:
-                u[index] = read()
-            evaluate()
-            advance()
+    component: ModelBased
 
-        return Running(step=step, start=start, peek=peek, after_peek=step)
+    @classmethod
+    def of(cls, name: str, component: ModelBased) -> "ModelBasedMember":
+        return cls(
+            name=name,
+            inputs=component.inputs,
+            outputs=component.outputs,
+            dt=component.dt,
+            units={port.name: port.unit for port in component.input_ports + component.output_ports},
+            initial={port.name: port.start for port in component.output_ports},
+            component=component,
+        )
+
+    def needs(self, output: str) -> Sequence[str]:
+        return self.component.direct
+
+    def open(self, binding: PortBinding) -> Running:
+        return _stepped(self.component.stepper(binding.y), self.component.input_ports, binding)
+
+
+def _stepped(stepper: Stepping, inputs: Sequence[Port], binding: PortBinding) -> Running:
+    u: Any = stepper.u.data  # a memoryview takes single numbers faster than an array
+    readers = list(enumerate(binding.readers))
+    evaluate, advance = stepper.evaluate, stepper.advance
+
+    def start(t: float) -> None:
+        stepper.u[:] = binding.first_inputs([port.start for port in inputs])
+        stepper.start()
+
+    def peek(t: float) -> None:
+        for index, read in readers:
+            value = read()
+            if value == value:  # an input that has had no value yet is NaN
+                u[index] = value
+        evaluate()
+
+    def step(t: float) -> None:
+        for index, read in readers:
+            u[index] = read()
+        evaluate()
+        advance()
+
+    return Running(step=step, start=start, peek=peek, after_peek=step)
 
 
 @dataclass(kw_only=True)

@@ -9,8 +9,9 @@ from typing import Any
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
+from pyident.cosim.components.online import ModelBased
 from pyident.cosim.components.sources import Playback, Source
-from pyident.cosim.members import Member, PlantMember, SourceMember, SystemMember
+from pyident.cosim.members import Member, ModelBasedMember, PlantMember, SourceMember, SystemMember
 from pyident.cosim.python_member import PythonMember, packed, port_names
 from pyident.cosim.signals import Link, Signal, full_name, parse_link, split_name
 from pyident.data.dataset import Dataset
@@ -182,6 +183,8 @@ def _member(
     if isinstance(component, Source | Dataset):
         source = Playback(component) if isinstance(component, Dataset) else component
         return SourceMember.of(name, source)
+    if isinstance(component, ModelBased):
+        return ModelBasedMember.of(name, component)
     if isinstance(component, StepComponent) and type(component).step is StepComponent.step:
         return SystemMember.of(name, component.system())
     if hasattr(component, "system") and not hasattr(component, "step"):

@@ -52,6 +52,8 @@ from pyident.models.blocks.neural import Wavenet as Wavenet
 from pyident.models.blocks.process import FirstOrder as FirstOrder
 from pyident.models.blocks.process import Integrator as Integrator
 from pyident.models.blocks.process import SecondOrder as SecondOrder
+from pyident.models.blocks.recurrent import Lure as Lure
+from pyident.models.blocks.recurrent import NonlinearStateSpace as NonlinearStateSpace
 from pyident.models.blocks.state_space import StateSpace as StateSpace
 from pyident.models.blocks.static import Polynomial as Polynomial
 from pyident.models.blocks.static import StaticBlock as StaticBlock
@@ -63,6 +65,7 @@ from pyident.models.parameters import Parameters as Parameters
 from pyident.models.resampling import resample as resample
 from pyident.models.structure import Chain as Chain
 from pyident.models.structure import Each as Each
+from pyident.models.structure import Median as Median
 from pyident.models.structure import Pairs as Pairs
 from pyident.models.structure import Parallel as Parallel
 from pyident.plants.plant import Plant as Plant

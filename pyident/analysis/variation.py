@@ -1,6 +1,7 @@
 """How anything that follows from a model varies with its parameters' uncertainty."""
 
 from collections.abc import Callable, Iterator
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -19,8 +20,12 @@ def deviation(
 ) -> np.ndarray | None:
     """The standard deviation of `measure(model)` to first order; None without a covariance.
 
-    Complex values get the deviations of their real and their imaginary parts.
+    Complex values get the deviations of their real and their imaginary parts. For a committee
+    it is the spread of the members.
     """
+    if members := _members(model):
+        gaps = np.ma.masked_invalid([measure(each) - nominal for each in members])
+        return _by_parts(lambda each: np.sqrt(np.square(each).mean(axis=0)).filled(np.nan), gaps)
     names, values, lower, upper, axes = _layout(model)
     if not axes.size:
         return None
@@ -41,8 +46,11 @@ def deviation(
 def drawn(model: Model, count: int, seed: int = 0, scale: float = 1.0) -> Iterator[Model]:
     """Models drawn from the covariance, each kept just inside its bounds; none without one.
 
-    `scale` shortens each draw's distance from the model.
+    `scale` shortens each draw's distance from the model. A committee gives its members in turn.
     """
+    if members := _members(model):
+        yield from islice(cycle(members), count)
+        return
     names, values, lower, upper, axes = _layout(model)
     if not axes.size:
         return
@@ -55,7 +63,16 @@ def drawn(model: Model, count: int, seed: int = 0, scale: float = 1.0) -> Iterat
 
 def directions(model: Model) -> int:
     """How many runs of the model `deviation` takes."""
-    return _layout(model)[-1].shape[1]
+    return len(_members(model)) or _layout(model)[-1].shape[1]
+
+
+def uncertain(model: Model) -> bool:
+    """Whether the model knows its uncertainty, by a covariance or as a committee."""
+    return model.covariance is not None or bool(_members(model))
+
+
+def _members(model: Model) -> tuple[Model, ...]:
+    return model.members if isinstance(model, BlockModel) and len(model.members) > 1 else ()
 
 
 def _layout(model: Model) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -9,13 +9,15 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.dataset import Names, as_names, sample_time
+from pyident.engine.run import State, begin
 from pyident.engine.step import Step
 from pyident.engine.system import Port
+from pyident.models.initial import visited_state
 from pyident.models.model import Model
 from pyident.models.network import Network, network
 from pyident.models.noise import Noise
 from pyident.models.parameters import Parameter, resolve
-from pyident.models.structure import Chain, Composite, Structure
+from pyident.models.structure import Chain, Composite, Median, Structure
 from pyident.models.text import parse_noise, parse_structure
 
 
@@ -66,6 +68,20 @@ class BlockModel(Model):
         model._fill(layout, numbers, input_ports, output_ports, covariance)
         return model
 
+    @classmethod
+    def committee(cls, members: Sequence["BlockModel"]) -> "BlockModel":
+        """The median of models that have the same signals. Their noise models are left out."""
+        first, chains = members[0], [each.structure for each in members]
+        parts = (chain.parts[0] if len(chain.parts) == 1 else chain for chain in chains)
+        layout = network(Chain(Median(*parts)), None, first.inputs, first.outputs, first.dt)
+        given = [(node, each) for each in members for node in each.network.nodes]
+        numbers = list(layout.declared)
+        for node, (own, member) in zip(layout.nodes, given, strict=False):
+            for name, i in node.index.items():
+                number = member._numbers[own.index[name]]
+                numbers[i] = replace(number, name=numbers[i].name, std=np.nan)
+        return cls.assemble(layout, numbers, first.input_ports, first.output_ports)
+
     def _fill(
         self,
         layout: Network,
@@ -93,6 +109,24 @@ class BlockModel(Model):
     def constants(self) -> dict[str, float]:
         return dict(self._constants)
 
+    @cached_property
+    def members(self) -> tuple["BlockModel", ...]:
+        """Of a `median`, each member as a model of its own. Any other model has none."""
+        nodes, found = iter(self.network.nodes), []
+        for part in self.structure.members:
+            layout = network(part, None, self.inputs, self.outputs, self.dt)
+            numbers = list(layout.declared)
+            for own, node in zip(layout.nodes, nodes, strict=False):
+                for name, i in own.index.items():
+                    numbers[i] = replace(self._numbers[node.index[name]], name=numbers[i].name)
+            found.append(self.assemble(layout, numbers, self.input_ports, self.output_ports))
+        return tuple(found)
+
+    @property
+    def recurrent(self) -> bool:
+        """Whether it holds a nonlinearity in feedback."""
+        return any(block.recurrent for block in self.structure.blocks())
+
     def with_values(self, values: Mapping[str, float]) -> "BlockModel":
         numbers = _changed([replace(each, std=np.nan) for each in self._numbers], values)
         _require_meaning(self.network, numbers)
@@ -109,7 +143,22 @@ class BlockModel(Model):
         p.flags.writeable = False
         return p
 
-    @property
+    def _start(self, u: np.ndarray, first: np.ndarray) -> State:
+        if not (len(u) and first.size):
+            return super()._start(u, first)
+        if self.members:
+            own = [each._start(u, first) for each in self.members]
+            lines = [line for each in own for line in each.lines]
+            return State(np.concatenate([each.x for each in own]), lines)
+        if not self.recurrent:
+            return super()._start(u, first)
+        step, p = self.stepping()
+        home = begin(step, p, u[0], 1).x
+        for node in self.network.nodes:
+            home[node.states] *= not node.block.recurrent
+        return visited_state(step, p, u, first, self.input_ports + self.output_ports, home)
+
+    @cached_property
     def _numbers(self) -> list[Parameter]:
         return [
             replace(each, value=self._constants[each.name])

@@ -11,6 +11,7 @@ from pyident.models.blocks.knots import PiecewiseLinear, Spline
 from pyident.models.blocks.linear import Laguerre, Transfer
 from pyident.models.blocks.neural import Sigmoid, Wavenet
 from pyident.models.blocks.process import FirstOrder, Integrator, SecondOrder
+from pyident.models.blocks.recurrent import Lure, NonlinearStateSpace
 from pyident.models.blocks.state_space import StateSpace
 from pyident.models.blocks.static import Polynomial
 from pyident.models.noise import Arma, Shared
@@ -20,6 +21,7 @@ Kinds = Iterable[type[Block]]
 SHIPPED: tuple[type[Block], ...] = (
     *(Transfer, StateSpace, Laguerre, FirstOrder, SecondOrder, Integrator),
     *(Polynomial, PiecewiseLinear, Spline, Wavenet, Sigmoid, Saturation, DeadZone, Absolute),
+    *(Lure, NonlinearStateSpace),
 )
 NOISES: dict[str, type] = {"arma": Arma, "shared": Shared}
 

@@ -2,16 +2,24 @@
 
 from collections.abc import Sequence
 
+import casadi as ca
 import numpy as np
 
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares
 from pyident.engine.residuals import Residuals, as_predictor, predictor_inputs
-from pyident.engine.run import State, begin, evaluate
+from pyident.engine.run import State, begin, evaluate, run
 from pyident.engine.step import Step
+from pyident.engine.system import Port
 
 _LOOK_AHEAD = 5
 _FAINT = 1e-10
+_SCREENED, _REFINED, _OPENING, _LONGEST_OPENING = 800, 5, 50, 500
+_TOUR, _LEG, _LONGEST_HOLD = 4000, 500, 200
+# How far a state may be refined, in standard deviations of those that the model visits.
+_NEAR = 0.3
+# The noise that is assumed where the samples are too few to show it, as a share of the range.
+_USUAL_NOISE = 0.005
 
 
 def estimated_state(
@@ -62,6 +70,97 @@ def estimated_state(
     noise = np.sum(left**2) / max(np.count_nonzero(left) - len(free), 1)
     state.x[free] = solve(x, max(noise / unexplained, _FAINT))[1]
     return _refilled(step, p, u[0], state)
+
+
+@np.errstate(all="ignore")
+def visited_state(
+    step: Step, p: np.ndarray, u: np.ndarray, y: np.ndarray, ports: Sequence[Port], home: np.ndarray
+) -> State:
+    """The same for nonlinear dynamics, which mean nothing far from the states that they visit.
+
+    Of many such states, those that best follow y are refined, each under a prior around itself.
+    `ports` are the inputs' and then the outputs', and `home` is an x amid the fitted states.
+    """
+    state, y = begin(step, p, u[0]), y[:_LONGEST_OPENING].copy()
+    # What a delay line held before the record is unknown.
+    wait = max(map(len, state.lines), default=0)
+    y[: wait * (len(y) > 2 * wait)] = np.nan
+    if not (count := int(np.isfinite(y).sum())):
+        return state
+    spans = [(port.high or 0) - (port.low or 0) for port in ports[step.nu :]]
+    spans = np.where(np.array(spans) > 0, spans, np.nan_to_num(np.nanstd(y, axis=0)))
+    weights = 1 / np.where(np.array(spans) > 0, spans, 1.0)
+
+    cloud = _visited(step, p, u, ports[: step.nu], home)
+    opening = y[: wait + _OPENING]
+    runs = _runs_from(step, p, cloud, u[None, : len(opening)], wait)[:, :, : step.ny]
+    misses = np.where(np.isfinite(opening), weights * (runs - opening), 0.0)
+    closest = np.argsort(np.nan_to_num(np.square(misses).sum(axis=(1, 2)), nan=np.inf))
+
+    rows, unbounded = [predictor_inputs(u[: len(y)], y)], np.full(step.nx, np.inf)
+    errors = Residuals(as_predictor(step), rows, p, [], range(step.nx), weights)
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(cloud.T, bias=True)))
+    prior = axes.T / (_NEAR * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1] + 1e-30)))[:, None]
+
+    def refined(near: np.ndarray, start: np.ndarray, noise: float) -> tuple[float, np.ndarray]:
+        def linearise(x: np.ndarray, precise: bool) -> Factor:
+            held = noise * np.column_stack([prior, prior @ (x - near)])
+            return Factor(np.vstack([errors.linearise(x, precise).matrix, held]), count)
+
+        problem = LeastSquares(linearise, start, -unbounded, unbounded)
+        solution = levenberg_marquardt(problem, max_iterations=15, tolerance=1e-2)
+        return solution.cost, solution.theta
+
+    found = [(near, near) for near in cloud[closest[:_REFINED]]]
+    noise = _USUAL_NOISE
+    for _ in range(2):
+        tried = [(*refined(near, start, noise), near) for near, start in found]
+        found = [(near, x) for _, x, near in sorted(tried, key=lambda each: each[0])]
+        left = errors.linearise(found[0][1]).cost
+        noise = np.sqrt((left + _USUAL_NOISE**2) / (max(count - step.nx, 0) + 1))
+        if not np.isfinite(noise):
+            return state
+    state.x[:] = found[0][1]
+    return _refilled(step, p, u[0], state)
+
+
+def _visited(
+    step: Step, p: np.ndarray, u: np.ndarray, ports: Sequence[Port], home: np.ndarray
+) -> np.ndarray:
+    """States that the model passes under this record's input, and under random levels."""
+    rng, own = np.random.default_rng(0), u[:_TOUR]
+    columns = []
+    for port, seen in zip(ports, own.T, strict=True):
+        ends = (seen.min(), seen.max()) if port.low is None else (port.low, port.high)
+        holds = np.exp(rng.uniform(0, np.log(_LONGEST_HOLD), _TOUR)).astype(int)
+        columns.append(np.repeat(rng.uniform(*ends, _TOUR), holds)[:_TOUR])
+    # A plant is seldom driven as hard as by random levels, so the record's own input counts more.
+    repeated = np.resize(np.vstack([own, own[::-1]]), (_TOUR, step.nu))
+    legs = np.vstack([repeated, np.column_stack(columns)]).reshape(-1, _LEG, step.nu)
+    rows = _runs_from(step, p, home[None], legs, 0).reshape(2 * _TOUR, -1)
+    rows = rows[np.isfinite(rows).all(axis=1), step.ny :]
+    return rows[rng.permutation(len(rows))[:_SCREENED]] if len(rows) else home[None]
+
+
+def _runs_from(
+    step: Step, p: np.ndarray, states: np.ndarray, inputs: np.ndarray, wait: int
+) -> np.ndarray:
+    """Many short runs as one: (runs, samples, y and x). Each first waits for its lines to fill."""
+    if "restarting" not in step.derived:
+        x, u, symbols, received = step.symbols()
+        restart, given = ca.SX.sym("restart"), ca.SX.sym("given", step.nx)
+        now = ca.if_else(restart, given, x)
+        x_next, y, sent = step.function(now, u, symbols, received)
+        step.derived["restarting"] = Step.of(
+            x, ca.vertcat(u, restart, given), symbols, x_next=x_next, y=[y, now], x_start=given,
+            received=received, sent=sent, fill=step.start(u, symbols)[1], lags=step.lags(symbols),
+        )  # fmt: skip
+    count, length = max(len(states), len(inputs)), wait + inputs.shape[1]
+    rows = np.zeros((count, length, step.nu + 1 + step.nx))
+    rows[:, :wait, : step.nu], rows[:, wait:, : step.nu] = inputs[:, :1], inputs
+    rows[:, : wait + 1, step.nu], rows[:, :, step.nu + 1 :] = 1.0, states[:, None]
+    found = run(step.derived["restarting"], p, rows.reshape(count * length, -1))
+    return found.reshape(count, length, -1)[:, wait:]
 
 
 def _refilled(step: Step, p: np.ndarray, u: np.ndarray, state: State) -> State:

@@ -71,6 +71,13 @@ class Chain(Composite):
     def __str__(self) -> str:
         return self._listed()
 
+    @property
+    def members(self) -> list["Chain"]:
+        """Where the chain is one median and nothing else, its members."""
+        whole, *others = self.parts
+        members = whole.parts if isinstance(whole, Median) and not others else ()
+        return [each if isinstance(each, Chain) else Chain(each) for each in members]
+
 
 class Parallel(Composite):
     """Branches on one input, summed."""
@@ -90,4 +97,16 @@ class Pairs(Composite):
     keyword = "pairs"
 
 
-COMPOSITES = {kind.keyword: kind for kind in (Chain, Parallel, Each, Pairs)}
+class Median(Composite):
+    """A committee: members on one input, each with its own state. The middle output counts.
+
+    Example:
+        >>> from pyident import FirstOrder, Lure, SecondOrder
+        >>> str(Median(FirstOrder(), SecondOrder(), Lure()))
+        'median(fopdt, sopdt, lure(2,3))'
+    """
+
+    keyword = "median"
+
+
+COMPOSITES = {kind.keyword: kind for kind in (Chain, Parallel, Each, Pairs, Median)}

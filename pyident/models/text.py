@@ -71,7 +71,9 @@ def _part(node: ast.expr, kinds: dict[str, type[Block]]) -> Structure:
             raise InputError(f"{name} takes blocks, and no options.")
         return COMPOSITES[name](*(_part(item, kinds) for item in arguments))
     if name == "feedback":
-        raise InputError("feedback is reserved, and cannot be fitted yet.")
+        raise InputError(
+            "feedback is reserved. For a nonlinearity in feedback, write lure(n) or nlss(n)."
+        )
     if name in NOISES:
         raise InputError(f"{name} is a noise model, not a block; give it as the noise option.")
     if name in FAMILIES:
@@ -79,7 +81,8 @@ def _part(node: ast.expr, kinds: dict[str, type[Block]]) -> Structure:
             f"{name} is a family, which stands alone and without orders when fitting. "
             'To set the orders yourself, write the blocks, as in "tf(2,2,1)".'
         )
-    raise unknown("block or family", name, [*kinds, "parallel", "each", "pairs", *FAMILIES])
+    compositions = (each for each in COMPOSITES if each != Chain.keyword)
+    raise unknown("block or family", name, [*kinds, *compositions, *FAMILIES])
 
 
 def _call(node: ast.expr) -> tuple[str, list[ast.expr], list[ast.keyword]]:

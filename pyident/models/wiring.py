@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from typing import Any
+
+import casadi as ca
 
 from pyident._support.errors import InputError
-from pyident.models.blocks.base import Block
-from pyident.models.structure import Chain, Composite, Each, Pairs, Parallel, Structure
+from pyident.models.blocks.base import Block, Symbols
+from pyident.models.parameters import Parameter
+from pyident.models.structure import Chain, Composite, Each, Median, Pairs, Parallel, Structure
 
 # The wires whose sum is one signal. The model's inputs are the first wires.
 Sum = tuple[int, ...]
@@ -29,6 +33,30 @@ class Placed:
 
 def bracketed(tags: Sequence[str]) -> str:
     return f"[{','.join(tags)}]" if tags else ""
+
+
+@dataclass(frozen=True)
+class _Middle(Block):
+    """Where the members of a median meet. One that has diverged counts as the highest."""
+
+    members: int
+    keyword = "median"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.members, 1
+
+    def parameters(self) -> list[Parameter]:
+        return []
+
+    def step(self, x: Any, u: Any, p: Symbols, dt: float) -> tuple[Any, Any]:
+        ordered: list[Any] = []
+        for each in ca.vertsplit(u):
+            new = ca.if_else(ca.fabs(each) < 1e300, each, ca.inf)
+            for i, old in enumerate(ordered):
+                ordered[i], new = ca.fmin(old, new), ca.fmax(old, new)
+            ordered.append(new)
+        return x, (ordered[(self.members - 1) // 2] + ordered[self.members // 2]) / 2
 
 
 @dataclass(frozen=True)
@@ -62,11 +90,17 @@ class Wiring:
             return self._block(part, path, signals)
         paths = [f"{path}.{i}".lstrip(".") for i in range(len(part.parts))]
         inner = list(zip(part.parts, paths, strict=True))
-        if isinstance(part, Parallel):
+        if isinstance(part, Parallel | Median):
             ends = [self._place(branch, where, signals) for branch, where in inner]
-            if any(end.mapped for end in ends):
+            if not signals.mapped and any(end.mapped for end in ends):
                 ends = [self._closed(end, part) for end in ends]
-            sums = tuple(sum(each, ()) for each in zip(*(end.sums for end in ends), strict=True))
+            meeting = zip(*(end.sums for end in ends), strict=True)
+            sums = tuple(
+                self._add(_Middle(len(each)), path, tags, each)
+                if isinstance(part, Median)
+                else sum(each, ())
+                for each, tags in zip(meeting, ends[0].tags, strict=True)
+            )
             return _Signals(sums, ends[0].tags, ends[0].mapped)
         if isinstance(part, Each):
             _require_parts(part, len(signals.sums), "signal")

@@ -9,6 +9,7 @@ from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
+from pyident.report.operating import operating_section
 from pyident.report.page import Report, Section, Table
 from pyident.report.parameters import add_correlations, add_parameters
 from pyident.report.responses import nonlinearity_section, response_section
@@ -103,7 +104,8 @@ def _behaviour(model: Model, scores: Scores | None) -> list[Section]:
     if not isinstance(model, BlockModel):
         return []
     parts = [each.data for each in scores.traces] if scores else []
-    return [nonlinearity_section(model, parts), response_section(model)]
+    curves = nonlinearity_section(model, parts), operating_section(model, parts)
+    return [*curves, response_section(model)]
 
 
 def _parameters(model: Model) -> Section:

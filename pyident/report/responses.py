@@ -19,7 +19,7 @@ from pyident.analysis.responses import (
     static_curve,
     step_response,
 )
-from pyident.analysis.variation import directions
+from pyident.analysis.variation import directions, uncertain
 from pyident.data.dataset import Dataset
 from pyident.engine.system import Port
 from pyident.models.block_model import BlockModel
@@ -27,7 +27,7 @@ from pyident.models.blocks.simulation import respond
 from pyident.models.network import Node
 from pyident.report.figures import COLOURS, drawing, is_one_axes
 from pyident.report.page import Section
-from pyident.report.plots import band, label_y, line, time_axis
+from pyident.report.plots import GREY, band, label_y, line, time_axis
 
 _MOST_CURVES, _MOST_SIGNALS, _MOST_SAMPLES = 9, 4, 200_000
 _BAND_BUDGET = 3e7  # states cubed, times the runs that a band of the frequency response takes
@@ -43,7 +43,7 @@ def plot_curve(shape: Curve, target: Any = None, label: str = "") -> Any:
     together = is_one_axes(target) and len(names) > 1
     with drawing(target, len(names), sharex=True, main=range(len(names))) as axes:
         for i, (ax, name) in enumerate(zip(axes, names, strict=True)):
-            _draw(ax, shape, i, x, f"{label} {name * together}".strip(), None)
+            draw_curve(ax, shape, i, x, f"{label} {name * together}".strip(), None)
             label_y(ax, "" if together else name)
         axes[-1].set_xlabel(x_label)
     return axes.returned
@@ -68,28 +68,25 @@ def nonlinearity_section(model: BlockModel, parts: Sequence[Dataset]) -> Section
     section = Section("Nonlinearity")
     if is_linear(model):
         return section
-    blocks = _block_curves(model, parts)
+    blocks = [] if model.members else _block_curves(model, parts)
     ranged = [port for port in model.input_ports if port.low is not None]
     whole = ranged if len(model.inputs) == len(model.outputs) == 1 and not integrates(model) else []
     count = len(blocks) + len(whole)
     if not count:
         return section
-    caption = (
-        "Bands are 95%, and grey bars show where the data lies. Gain and offset can slide from "
-        "one block to the next, so only the shape of an inner signal's curve has a meaning."
+    caption = band_note(model) + bool(blocks) * (
+        " Grey bars show where the data lies. Gain and offset can slide from one block to the "
+        "next, so only the shape of an inner signal's curve has a meaning."
     )
     with section.figure(count, caption, columns=2 + (count > 2), height=2.2) as axes:
         for ax, (node, shape, seen) in zip(axes, blocks, strict=False):
-            _draw(ax, shape, 0)
-            counts, edges = np.histogram(seen, 30, (shape.x[0], shape.x[-1]))
-            heights, place = 0.15 * counts / max(counts.max(), 1), ax.get_xaxis_transform()
-            look = {"color": "#8d98a5", "alpha": 0.35, "linewidth": 0, "transform": place}
-            ax.fill_between(edges, [*heights, 0], step="post", **look)
+            draw_curve(ax, shape, 0)
+            draw_histogram(ax, seen, shape.x)
             ax.set_title(f"Block {node.label}: {node.block}")
             ax.set_xlabel(_wire_name(node.inputs[0], model, "Inner signal"))
             ax.set_ylabel(_wire_name(node.outputs, model, "Inner signal"))
         for ax, port in zip(axes[len(blocks) :], whole, strict=True):
-            _draw(ax, static_curve(model), 0)
+            draw_curve(ax, static_curve(model), 0)
             ax.set(title="Whole model, at rest", xlabel=_label(port))
             ax.set_ylabel(_label(model.output_ports[0]))
     return section
@@ -156,13 +153,13 @@ def _plot_responses(section: Section, model: BlockModel, port: Port) -> None:
     bode = frequency_response(model, port.name, at=at, band=affordable)
     time, time_label = time_axis(steps[0].x)
     outputs = model.output_ports[:_MOST_SIGNALS]
-    caption += ". Bands are 95%." if model.covariance is not None else "."
+    caption += f". {band_note(model)}".rstrip()
     height = 2.0 if len(outputs) == 1 else 1.5
     with section.figure(3 * len(outputs), caption, columns=3, height=height, sharex=True) as axes:
         for i, output in enumerate(outputs):
             ax = axes[3 * i]
             for step, size, colour in zip(steps, sizes, COLOURS, strict=False):
-                _draw(ax, step, i, time, f"{size:+.3g}" * (len(sizes) > 1), colour)
+                draw_curve(ax, step, i, time, f"{size:+.3g}" * (len(sizes) > 1), colour)
             ax.set_title("Step" * (i == 0))
             label_y(ax, f"Δ {_label(output)}")
             _plot_bode(axes[3 * i + 1], axes[3 * i + 2], bode, i)
@@ -196,8 +193,8 @@ def _plot_bode(
     for ax, view in ((magnitude, gain_view), (phase, phase_view)):
         view += ax.get_ylim() if ax.lines else ()  # an earlier response stays in view
     magnitude.set_yscale("log")
-    colour = _draw(magnitude, bode.magnitude, output, None, label, None)
-    _draw(phase, bode.phase, output, colour=colour)
+    colour = draw_curve(magnitude, bode.magnitude, output, None, label, None)
+    draw_curve(phase, bode.phase, output, colour=colour)
     magnitude.set_ylim(min(each for each in gain_view if each > 0), max(gain_view))
     low, high = min(phase_view) + 20, max(phase_view) - 20
     phase.set_ylim(low - 20, high + 20)
@@ -205,7 +202,7 @@ def _plot_bode(
     phase.set_yticks(tick * np.arange(np.ceil((low - 20) / tick), (high + 20) // tick + 1))
 
 
-def _draw(
+def draw_curve(
     ax: Any, shape: Curve, output: int, x: Any = None, label: str = "", colour: Any = COLOURS[0]
 ) -> Any:
     """Gives the colour, which for None is the axes' next. A very wide band is cut short."""
@@ -217,6 +214,20 @@ def _draw(
         limits = y.min() - 3 * reach, y.max() + 3 * reach
         band(ax, x, np.clip(low, *limits), np.clip(high, *limits), colour=colour)
     return colour
+
+
+def draw_histogram(ax: Any, seen: np.ndarray, x: np.ndarray) -> None:
+    """Grey bars along the bottom, which show where on x the data lies."""
+    counts, edges = np.histogram(seen, 30, (x[0], x[-1]))
+    heights, place = 0.15 * counts / max(counts.max(), 1), ax.get_xaxis_transform()
+    look = {"color": GREY, "alpha": 0.35, "linewidth": 0, "transform": place}
+    ax.fill_between(edges, [*heights, 0], step="post", **look)
+
+
+def band_note(model: BlockModel) -> str:
+    if not uncertain(model):
+        return ""
+    return "Bands show the members' spread." if model.members else "Bands are 95%."
 
 
 def _column(values: np.ndarray, output: int) -> np.ndarray:

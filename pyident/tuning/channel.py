@@ -12,7 +12,7 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident._support.text import number
 from pyident.analysis.responses import as_model, is_linear, resting_samples
-from pyident.analysis.variation import Z95, deviation, drawn
+from pyident.analysis.variation import Z95, deviation, drawn, uncertain
 from pyident.engine.system import Port
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
@@ -83,7 +83,7 @@ class Channel:
 
     @property
     def uncertain(self) -> bool:
-        return self.model.covariance is not None
+        return uncertain(self.model)
 
     def across_range(self, scan: float) -> dict[float, Process]:
         """A nonlinear model's process at other values of the actuator, within its fitted range."""

@@ -18,9 +18,10 @@ TEXTS = [
     *("tf(2,2,1)", "tf(3,1,0)", "tf(1,2,4)", "tf(2,0,1)", "ss(2)", "ss(1,feedthrough=true)"),
     *("laguerre(3)", "laguerre(2,0.6)", "fopdt", "sopdt", "sopdt(zero)", "ipdt"),
     *("poly(3)", "pwl(5)", "pwl(4,monotone=true)", "spline(5)", "spline(2)", "wavenet(2)"),
-    *("sigmoid(2)", "saturation", "deadzone", "abs"),
+    *("sigmoid(2)", "saturation", "deadzone", "abs", "lure(2,3)", "nlss(2,2)"),
 ]
 DT = 0.5
+FEED_FORWARD = [text for text in TEXTS if not parse_structure(text).parts[0].recurrent]
 each_block = pytest.mark.parametrize("text", TEXTS)
 seeds = given(seed=st.integers(0, 2**32))
 briefly = settings(max_examples=8)
@@ -36,6 +37,8 @@ def random_model(text, seed):
         if each.role != "constant" and not each.fixed:
             low, high = (0.2, 0.9) if np.isfinite(each.lower) else (-0.4, 0.4)
             values[each.name] = rng.uniform(low, high) + (each.name == "upper")
+    if block.recurrent:
+        values |= {name: 0.3 * values[name] - 1 for name in ("F1_1", "F2_2")} | {"nk": seed % 4}
     if "delay" in values:
         values["delay"] = DT * (rng.integers(4) + rng.uniform(0.1, 0.9))
     return pyident.BlockModel(text, dt=DT, values=values), u
@@ -94,7 +97,7 @@ def test_it_is_saved_loaded_and_pickled_whole(text, tmp_path):
         np.testing.assert_array_equal(copy.simulate(u), model.simulate(u))
 
 
-@each_block
+@pytest.mark.parametrize("text", FEED_FORWARD)
 @briefly
 @given(seed=st.integers(0, 2**32), factor=st.sampled_from([-3.0, 0.01, 40.0]))
 def test_it_can_undo_a_scale_of_its_input(text, seed, factor):
@@ -109,7 +112,7 @@ def test_it_can_undo_a_scale_of_its_input(text, seed, factor):
     np.testing.assert_allclose(got, passed_on * model.simulate(u), atol=1e-9)
 
 
-@each_block
+@pytest.mark.parametrize("text", FEED_FORWARD)
 def test_a_fit_finds_it_again(text):
     truth, u = random_model(text, 3)
     if "monotone" in text:

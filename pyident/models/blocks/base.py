@@ -31,6 +31,8 @@ class Block(ABC):
     # Whether the output starts steady by default, and whether it has no steady state at all.
     starts_steady: ClassVar[bool] = False
     integrates: ClassVar[bool] = False
+    # Whether a nonlinearity acts on its own state, so that it can diverge or have many rests.
+    recurrent: ClassVar[bool] = False
     # How many of its guesses are worth refining.
     tries: ClassVar[int] = 6
     # What becomes of a constant added to the input. Where the block's own parameters can make up
@@ -52,6 +54,10 @@ class Block(ABC):
     def lag(self, p: Symbols, dt: float) -> Any:
         """Whole samples, at least 1, by which a delay line holds the output back; or None."""
         return None
+
+    def input_lags(self, p: Symbols, dt: float) -> Sequence[Any]:
+        """In place of `lag`: for each input, the whole samples by which it arrives late, or 0."""
+        return []
 
     def steady(self, u: Any, p: Symbols, dt: float) -> Any:
         """The state at rest under a constant input. The default settles from x = 1."""
@@ -106,6 +112,10 @@ class Block(ABC):
     def priors(self, values: Values) -> list[Values]:
         """Weighted sums of parameters that are about N(0, 1) where the data says nothing."""
         return []
+
+    def spreads(self, values: Values) -> Values:
+        """How far parameters stray from these starting values, where the data says nothing."""
+        return {}
 
     def ambiguities(self, values: Values) -> list[Values]:
         """Directions in which its parameters can move without changing what the block does."""

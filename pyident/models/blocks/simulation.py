@@ -35,6 +35,8 @@ class Equations(Protocol):
 
     def lag(self, p: Mapping[str, Any], dt: float) -> Any: ...
 
+    def input_lags(self, p: Mapping[str, Any], dt: float) -> Sequence[Any]: ...
+
 
 @by_structure
 def block_step(block: Equations, dt: float) -> Step:
@@ -54,6 +56,13 @@ def block_step(block: Equations, dt: float) -> Step:
         return x_next, y
 
     x_start, lag = column(block.steady(u, named, dt)), block.lag(named, dt)
+    if lags := block.input_lags(named, dt):
+        received = ca.SX.sym("received", len(lags))
+        x_next, y = advance(x, arrived(lags, u, received))
+        return Step.of(
+            x, u, p, x_next=x_next, y=y, x_start=x_start,
+            received=received, sent=u, fill=u, lags=lags,
+        )  # fmt: skip
     if lag is None:
         x_next, y = advance(x, u)
         return Step.of(x, u, p, x_next=x_next, y=y, x_start=x_start)
@@ -68,6 +77,11 @@ def block_step(block: Equations, dt: float) -> Step:
         x, u, p, x_next=x_next, y=y, x_start=x_start,
         received=received, sent=sent, fill=fill, lags=lag,
     )  # fmt: skip
+
+
+def arrived(lags: Sequence[Any], u: Any, received: Any) -> Any:
+    """Each input as it leaves its line. No line is shorter than 1, so a lag of 0 passes it by."""
+    return ca.if_else(column(lags) < 0.5, u, received)
 
 
 def respond(block: Equations, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:

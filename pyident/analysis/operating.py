@@ -1,0 +1,124 @@
+"""How a nonlinear model behaves over its range: its gain, its speed, its rests, its fragility."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyident._support.findings import Finding
+from pyident._support.text import number
+from pyident.analysis.responses import Curve, curve
+from pyident.engine.run import begin, run
+from pyident.models.arguments import input_level
+from pyident.models.block_model import BlockModel
+from pyident.models.linearised import Linearised
+from pyident.models.model import Model
+
+_LEVELS, _STAIRS, _FREQUENCIES = 21, 7, 120
+_HOLD = (200, 20_000)
+# As shares of an output's fitted range: a gap between two rests, and a movement that is no rest.
+_APART, _MOVING = 0.05, 0.01
+SHAKE = 0.1
+# A linear model moves by about SHAKE of its output's standard deviation.
+_FRAGILE = 5 * SHAKE
+
+
+def gain_and_speed(model: Model, column: int, band: bool = True) -> tuple[Curve, Curve]:
+    """The gain and the time scale, 1/bandwidth, linearised at levels across one input's range."""
+    points = _across(model, column, _LEVELS)
+    w = np.geomspace(1e-6, np.pi, _FREQUENCIES) / model.dt
+
+    def measure(each: Model) -> np.ndarray:
+        found = np.empty((len(points), 2, len(model.outputs)))
+        for row, point in zip(found, points, strict=True):
+            values = Linearised.of(*each.stepping(), point, each.dt).part(column).response(w)
+            row[0], sizes = values[0, :, 0].real, np.abs(values[:, :, 0]).T
+            for output, size in enumerate(sizes):
+                # The largest magnitude from each frequency on falls steadily, whatever the peaks.
+                tops = np.maximum.accumulate(size[::-1])
+                row[1, output] = np.exp(-np.interp(size[0] / np.sqrt(2), tops, np.log(w[::-1])))
+        return found.reshape(len(points), -1)
+
+    both = curve(model, points[:, column], measure, band)
+    columns = [
+        None if each is None else np.hsplit(each, 2) for each in (both.y, both.low, both.high)
+    ]
+    gain, speed = (Curve(both.x, *(each and each[i] for each in columns)) for i in range(2))
+    return gain, speed
+
+
+@np.errstate(all="ignore")
+def steady_state_findings(model: BlockModel, samples: int) -> list[Finding]:
+    """From a staircase up and down each input's range, whose stairs last twice the `samples`."""
+    step, p = model.stepping()
+    hold, found = int(np.clip(2 * samples, *_HOLD)), {}
+    spans = np.array([(port.high or 0) - (port.low or 0) for port in model.output_ports])
+    for column, name in enumerate(model.inputs):
+        points = _across(model, column, _STAIRS)
+        points = np.vstack([points, points[::-1]])
+        stairs = run(step, p, np.repeat(points, hold, axis=0)).reshape(len(points), hold, -1)
+        rests = np.array([run(step, p, point[None], begin(step, p, point))[0] for point in points])
+        still = np.ptp(stairs[:, hold // 2 :], axis=1) <= _MOVING * spans
+        apart = still & (np.abs(stairs[:, -1] - rests) > _APART * spans)
+        for stair, row in np.argwhere(~still | apart):
+            output, where = model.outputs[row], f"{name} = {number(points[stair, column], 3)}"
+            if apart[stair, row]:
+                text = (
+                    f"The model has several steady states: at {where}, {output} rests at "
+                    f"{number(rests[stair, row], 3)} or at {number(stairs[stair, -1, row], 3)}, "
+                    "depending on what came before. If the plant does not, fit a record with "
+                    "longer holds. Start a run from model.state(data)."
+                )
+                finding = Finding("several-steady-states", text, output)
+            else:
+                text = (
+                    f"The model does not come to rest at {where}: {output} drifts, swings or "
+                    "diverges. If the plant rests there, fit a record that holds this level."
+                )
+                finding = Finding("no-steady-state", text, output)
+            found.setdefault((finding.code, output), finding)
+    return list(found.values())
+
+
+@np.errstate(all="ignore")
+def shaken(model: BlockModel, inputs: Sequence[np.ndarray], initial: Sequence[np.ndarray]) -> float:
+    """How far the outputs move, in their standard deviations, when the inputs change by a tenth.
+
+    A model that follows its record by way of unstable dynamics moves far more than a tenth.
+    """
+    step, p = model.stepping()
+    centre = input_level(model, None)
+
+    def outputs(change: float, added: float) -> np.ndarray:
+        found = []
+        for u, x in zip(inputs, initial, strict=True):
+            state, moves = begin(step, p, u[0], len(u)), u - centre
+            state.x[:] = x
+            shifted = np.roll(moves, len(u) // 3, axis=0)
+            found.append(run(step, p, u + change * moves + added * shifted, state))
+        return np.concatenate(found)
+
+    own = outputs(0, 0)
+    moved = np.array([outputs(*each) - own for each in ((SHAKE, 0), (-SHAKE, 0), (0, SHAKE))])
+    size = np.sqrt(np.mean(np.square(moved / (own.std(axis=0) + 1e-300))))
+    return float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
+
+
+def fragility_findings(movement: float) -> list[Finding]:
+    """`movement` is what `shaken` gives."""
+    if movement < _FRAGILE:
+        return []
+    effect = f"moves its output by {movement:.0%} of its spread"
+    text = (
+        f"The model is fragile: a change of {SHAKE:.0%} in the input "
+        f"{effect if movement < np.inf else 'makes it diverge'}. It may follow no other record "
+        "than this one. Validate it on another, or fit a longer test in open loop."
+    )
+    return [Finding("fragile", text, severity="serious")]
+
+
+def _across(model: Model, column: int, count: int) -> np.ndarray:
+    """Operating points with one input at levels from near one end of its range to the other."""
+    port, points = model.input_ports[column], np.tile(input_level(model, None), (count, 1))
+    assert port.low is not None and port.high is not None
+    points[:, column] = port.low + (port.high - port.low) * np.linspace(0.05, 0.95, count)
+    return points

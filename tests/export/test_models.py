@@ -32,6 +32,8 @@ BLOCKS = {
     "saturation": ONE,
     "deadzone": ONE,
     "abs": ONE,
+    "lure(1,2)": ONE,
+    "nlss(2,1)": TWO,
 }
 CHAINS = {
     "deadzone, sopdt, spline(4), tf(2,1,0)": ONE,

@@ -6,7 +6,8 @@ import numpy as np
 
 from pyident._support.findings import Finding
 from pyident._support.text import number
-from pyident.analysis.responses import Curve, curve
+from pyident.analysis.responses import Curve
+from pyident.analysis.variation import deviation
 from pyident.engine.run import begin, run
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
@@ -22,7 +23,7 @@ SHAKE = 0.1
 _FRAGILE = 5 * SHAKE
 
 
-def gain_and_speed(model: Model, column: int, band: bool = True) -> tuple[Curve, Curve]:
+def gain_and_speed(model: Model, column: int) -> tuple[Curve, Curve]:
     """The gain and the time scale, 1/bandwidth, linearised at levels across one input's range."""
     points = _across(model, column, _LEVELS)
     w = np.geomspace(1e-6, np.pi, _FREQUENCIES) / model.dt
@@ -36,13 +37,11 @@ def gain_and_speed(model: Model, column: int, band: bool = True) -> tuple[Curve,
                 # The largest magnitude from each frequency on falls steadily, whatever the peaks.
                 tops = np.maximum.accumulate(size[::-1])
                 row[1, output] = np.exp(-np.interp(size[0] / np.sqrt(2), tops, np.log(w[::-1])))
-        return found.reshape(len(points), -1)
+        return found
 
-    both = curve(model, points[:, column], measure, band)
-    columns = [
-        None if each is None else np.hsplit(each, 2) for each in (both.y, both.low, both.high)
-    ]
-    gain, speed = (Curve(both.x, *(each and each[i] for each in columns)) for i in range(2))
+    x, both = points[:, column], measure(model)
+    std = deviation(model, measure, both)
+    gain, speed = (Curve.of(x, both[:, i], None if std is None else std[:, i]) for i in range(2))
     return gain, speed
 
 
@@ -50,7 +49,8 @@ def gain_and_speed(model: Model, column: int, band: bool = True) -> tuple[Curve,
 def steady_state_findings(model: BlockModel, samples: int) -> list[Finding]:
     """From a staircase up and down each input's range, whose stairs last twice the `samples`."""
     step, p = model.stepping()
-    hold, found = int(np.clip(2 * samples, *_HOLD)), {}
+    hold = int(np.clip(2 * samples, *_HOLD))
+    found: dict[tuple[str, str], Finding] = {}
     spans = np.array([(port.high or 0) - (port.low or 0) for port in model.output_ports])
     for column, name in enumerate(model.inputs):
         points = _across(model, column, _STAIRS)

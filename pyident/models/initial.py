@@ -87,9 +87,9 @@ def visited_state(
     y[: wait * (len(y) > 2 * wait)] = np.nan
     if not (count := int(np.isfinite(y).sum())):
         return state
-    spans = [(port.high or 0) - (port.low or 0) for port in ports[step.nu :]]
-    spans = np.where(np.array(spans) > 0, spans, np.nan_to_num(np.nanstd(y, axis=0)))
-    weights = 1 / np.where(np.array(spans) > 0, spans, 1.0)
+    spans = np.array([(port.high or 0) - (port.low or 0) for port in ports[step.nu :]])
+    spans = np.where(spans > 0, spans, np.fmax.reduce(y) - np.fmin.reduce(y))
+    weights = 1 / np.where(spans > 0, spans, 1.0)
 
     cloud = _visited(step, p, u, ports[: step.nu], home)
     opening = y[: wait + _OPENING]
@@ -131,9 +131,9 @@ def _visited(
     rng, own = np.random.default_rng(0), u[:_TOUR]
     columns = []
     for port, seen in zip(ports, own.T, strict=True):
-        ends = (seen.min(), seen.max()) if port.low is None else (port.low, port.high)
+        low, high = (seen.min(), seen.max()) if port.low is None else (port.low, port.high or 0)
         holds = np.exp(rng.uniform(0, np.log(_LONGEST_HOLD), _TOUR)).astype(int)
-        columns.append(np.repeat(rng.uniform(*ends, _TOUR), holds)[:_TOUR])
+        columns.append(np.repeat(rng.uniform(low, high, _TOUR), holds)[:_TOUR])
     # A plant is seldom driven as hard as by random levels, so the record's own input counts more.
     repeated = np.resize(np.vstack([own, own[::-1]]), (_TOUR, step.nu))
     legs = np.vstack([repeated, np.column_stack(columns)]).reshape(-1, _LEG, step.nu)

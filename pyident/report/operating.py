@@ -8,7 +8,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.text import with_unit
 from pyident.analysis.operating import gain_and_speed
-from pyident.analysis.responses import Curve, curve
+from pyident.analysis.responses import Curve
 from pyident.data.dataset import Dataset
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.recurrent import Lure
@@ -43,14 +43,10 @@ def _plot_lure(
     signals = (model.network.signals(model.p, part.u_matrix[:_MOST_SAMPLES]) for part in parts)
     runs = [block.regressors(values, node.input(wires)) for wires in signals]
     seen = np.concatenate([each @ block.matrix("W", values)[0] for each in runs] or [[]])
-    ends = np.array([values["low"], values["high"]])
-    z = np.linspace(*(ends if np.isfinite(ends).all() else (-1, 1)), 200)
-
-    def bent(each: BlockModel) -> np.ndarray:
-        return block.curve(ca.DM(z), node.values(each.p)).full()
-
+    low, high = values["low"], values["high"]
+    z = np.linspace(low, high, 200) if np.isfinite(high - low) else np.linspace(-1, 1, 200)
     # The curve's size trades against B and W, so a band would say nothing of the model.
-    shape: Curve = curve(model, z, bent, band=False)
+    shape = Curve(z, block.curve(ca.DM(z), values).full())
     caption = "The curve in feedback. Its scales are arbitrary; grey bars show where the data lies."
     with section.figure(1, caption, height=2.2) as (ax,):
         draw_curve(ax, shape, 0)

@@ -64,8 +64,8 @@ def test_gain_and_speed_follow_the_level():
     model = ranged(pyident.BlockModel("lure(1)", dt=2, values=values), 0, 3)
     gain, speed = gain_and_speed(model, 0)
     x = np.array([brentq(lambda x, u=u: x + x**3 / 3 - u, -9, 9) for u in gain.x])
-    np.testing.assert_allclose(gain.y[:, 0], 1 / (1 + x**2), rtol=1e-4)
-    np.testing.assert_allclose(speed.y[:, 0], 200 / (1 + x**2), rtol=0.03)
+    np.testing.assert_allclose(gain.y, 1 / (1 + x**2), rtol=1e-4)
+    np.testing.assert_allclose(speed.y, 200 / (1 + x**2), rtol=0.03)
 
 
 def test_a_median_runs_each_member_on_its_own_state(committee):

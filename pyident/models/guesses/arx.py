@@ -154,7 +154,7 @@ def _observer_states(den: np.ndarray, num: np.ndarray, v: np.ndarray) -> np.ndar
     order = len(num)
     rest = v[0] * (np.abs(np.roots(den)).max(initial=0) < 1 - 3 / len(v))
     moved = v - rest
-    driven = sum(lagged(s, 1, order) @ b for s, b in zip(moved.T, num.T, strict=True))
+    driven = np.hstack([lagged(s, 1, order) for s in moved.T]) @ num.T.ravel()
     x = np.zeros((len(v), order + 1))
     x[:, 0] = filtered([1.0], den, driven)
     for i in reversed(range(1, order)):

@@ -113,7 +113,7 @@ def test_exports_follow_the_model_though_a_member_diverges(tmp_path):
 def test_a_few_samples_set_the_state():
     model = ranged(spring(), -1, 2)
     data = pyident.Dataset(U, spring_by_hand(U), dt=1)[73:]
-    assert pyident.validate(model, data).simulation.rmse > 0.02
+    assert np.std(model.simulate(data) - data.y) > 0.02
     assert pyident.validate(model, data, init=8).simulation.rmse < 1e-3
     committee = pyident.BlockModel.committee([model, ranged(spring(0.9), -1, 2), model])
     state = committee.state(data[:20])

@@ -59,7 +59,14 @@ def _sources(system: System, title: str, version: int) -> tuple[Identity, dict[s
     for file in ("instance.h", f"fmi{version}.c"):
         sources[file] = (TEMPLATES / file).read_text(encoding="utf-8")
     token = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, ''.join(sources.values()))}}}"
-    sources["binding.h"] = render("binding.h", name=name, token=token)
+    sources["binding.h"] = render(
+        "binding.h",
+        name=name,
+        token=token,
+        identifier=identifier,
+        version=version,
+        feedthrough=system.feedthrough.any(axis=1).tolist(),
+    )
     return Identity(title, identifier, token), sources
 
 

@@ -47,7 +47,7 @@ _FMI2_FOLDERS = {
 }
 # Without fused multiply-adds every processor rounds alike. On a long step, -O2 takes four times
 # as long to compile.
-_FLAGS = ("-std=c99", "-O1", "-ffp-contract=off", "-fvisibility=hidden", "-s")
+_FLAGS = ("-std=c99", "-O1", "-ffp-contract=off", "-fvisibility=hidden", "-s", "-DDISABLE_PREFIX")
 _MACH_O_ALIGNMENT = 14
 
 
@@ -82,6 +82,8 @@ def filed(libraries: Mapping[str, bytes], identifier: str, version: int) -> dict
     paths: dict[str, list[bytes]] = {}
     for platform, library in libraries.items():
         folders = [_FMI2_FOLDERS.get(platform, platform) if version == 2 else platform]
+        if version == 2 and platform == "aarch64-darwin":  # newer importers look only there
+            folders.append(platform)
         if platform == HOST and platform not in _FMI2_FOLDERS:
             # FMI 2 has no name for this machine, so its importers use that of another.
             taken = any(_FMI2_FOLDERS.get(other) == fmpy.platform for other in libraries)

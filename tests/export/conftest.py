@@ -179,7 +179,9 @@ def open_fmu(tmp_path_factory):
         description = fmpy.read_model_description(path)
         folder = folder or fmpy.extract(path, tmp_path_factory.mktemp("fmu"))
         log = []
-        fmu = instantiate_fmu(folder, description, logger=lambda *said: log.append(said[-1]))
+        fmu = instantiate_fmu(
+            folder, description, debug_logging=True, logger=lambda *said: log.append(said[-1])
+        )
         two = description.fmiVersion == "2.0"
         read, write = (fmu.getReal, fmu.setReal) if two else (fmu.getFloat64, fmu.setFloat64)
         inputs, outputs = (

@@ -38,6 +38,22 @@ def test_the_adaptive_controller_repeats_the_masters_run(open_fmu, tmp_path):
     assert_allclose(np.transpose(found), expected, rtol=0, atol=1e-9)
 
 
+def test_in_the_allowed_order_a_pid_gives_the_masters_output_a_step_later(open_fmu, tmp_path):
+    pid = pyident.PID(kp=2, ki=0.1, kd=20, tf=1, dt=2)
+    measured = np.append([0, 0], np.random.default_rng(2).normal(size=20))
+    connect = {"c.setpoint": 0, "c.measurement": pyident.Playback(measured, 2)}
+    own = pyident.cosimulate({"c": pid}, connect, 2 * len(measured))["c.u"]
+    assert own[2] == pytest.approx(-(2 + 20 / 3) * measured[2])
+    with open_fmu(str(pid.to_fmu(tmp_path / "pid.fmu"))) as it:
+        it.start([0, 0])
+        found = []
+        for k, value in enumerate(measured):
+            it.write(it.inputs, [0, value])
+            it.fmu.doStep(2.0 * k, 2.0)
+            found.append(it.read(it.outputs)[0])
+    assert_allclose(found, own, rtol=0, atol=1e-12)
+
+
 def test_rls_finds_a_known_plant_through_a_gap_as_fmu_and_as_c(open_fmu, run_c, tmp_path):
     u = np.append(0, np.random.default_rng(0).uniform(-1, 1, 300))
     signals = np.column_stack([u, lfilter([0, 0.4], [1, -0.8], u + 0.5 * u**2)])

@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -11,7 +12,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from numpy.testing import assert_allclose
 
-from pyident import InputError
+from pyident import InputError, PyidentWarning
 from pyident.engine.compiler import c_compiler
 from pyident.engine.system import Port, System
 from pyident.export.fmu import write_fmu
@@ -107,6 +108,50 @@ def test_feedthrough_is_exact_when_set_before_it_is_read(direct_fmu, direct_mixe
     with open_fmu(direct_fmu) as it:
         it.start(u[0])
         close(it.run(u, 0.1), direct_mixer.response(u))
+
+
+def test_in_the_allowed_order_feedthrough_is_whole_and_one_step_late(
+    direct_fmu, direct_mixer, u, simulate_fmu
+):
+    (level, heat), expected = simulate_fmu(direct_fmu, u, 0.1)[1].T, direct_mixer.response(u)
+    close(level, expected[:, 0])
+    close(heat[1:], expected[:-1, 1])
+
+
+def test_errors_are_logged_only_on_request(fmu, open_fmu):
+    with open_fmu(fmu) as it:
+        for on, categories, count in ((False, [], 0), (True, ["logStatusError"], 1)):
+            it.fmu.setDebugLogging(on, categories)
+            with pytest.raises(FMICallException):
+                it.read([99])
+            assert len(it.log) == count
+
+
+def test_the_sources_of_two_fmus_link_into_one_program(
+    mixer, version, build_c, tmp_path, monkeypatch
+):
+    headers = shutil.copytree(HEADERS, tmp_path / "headers")
+    # fmpy's copy of this header has lost the standard's prefix.
+    header = headers / "fmi2Functions.h"
+    prefixing = (
+        "#define PASTE(a, b) a##b\n#define JOIN(a, b) PASTE(a, b)\n"
+        "#define fmi2FullName(name) JOIN(FMI2_FUNCTION_PREFIX, name)"
+    )
+    header.write_text(header.read_text().replace("#define fmi2FullName(name) name", prefixing))
+    files = []
+    for name in ("one", "two"):
+        with monkeypatch.context() as patch, pytest.warns(PyidentWarning):
+            patch.setenv("PYIDENT_CC", "none")
+            export = mixer.to_fmu(tmp_path / f"{name}.fmu", version=version)
+        files += Path(fmpy.extract(export, tmp_path / name)).glob("sources/*.c")
+    one, two = (f"{name}_fmi{version}GetVersion" for name in ("one", "two"))
+    main = tmp_path / "main.c"
+    main.write_text(
+        f"const char *{one}(void), *{two}(void);\n"
+        f"int main(void) {{ return *{one}() + *{two}() - 2 * '0'; }}\n"
+    )
+    program = build_c(tmp_path, "-fno-sanitize=all", f"-I{headers}", main, *files)
+    assert subprocess.run([program]).returncode == 2 * version
 
 
 def test_outputs_follow_the_inputs_during_initialisation(fmu, open_fmu):

@@ -47,6 +47,10 @@ def test_each_version_has_its_own_folders(both_compilers):
         "binaries/linux64/m.so": b"l",
         "binaries/aarch64-linux/m.so": b"a",
     }
+    assert set(platforms.filed({"aarch64-darwin": b"a"}, "m", 2)) == {
+        "binaries/darwin64/m.dylib",
+        "binaries/aarch64-darwin/m.dylib",
+    }
     assert "binaries/x86_64-windows/m.dll" in platforms.filed(libraries, "m", 3)
 
 

@@ -1,7 +1,7 @@
-/* The FMI 2 Co-Simulation interface. To link statically, define FMI2_FUNCTION_PREFIX. */
-#include "fmi2Functions.h"
-
+/* The FMI 2 Co-Simulation interface. instance.h comes first, for the functions' prefix. */
 #include "instance.h"
+
+#include "fmi2Functions.h"
 
 typedef struct {
     Instance instance;
@@ -16,7 +16,7 @@ static fmi2Status report(const Component *component, const char *call, Failure f
     char message[320];
 
     if (!failure) return fmi2OK;
-    if (component->logger) {
+    if (component->logger && component->instance.logging) {
         snprintf(message, sizeof message, "%s: %s.", call, failure);
         component->logger(component->environment, component->name, fmi2Error, "logStatusError",
                           message);
@@ -41,7 +41,8 @@ const char *fmi2GetVersion(void) { return fmi2Version; }
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
                                const fmi2String categories[])
 {
-    return ANSWER(NULL); /* only errors are logged, and they always are */
+    if (c) switch_logging(INSTANCE, on, count, categories);
+    return ANSWER(NULL);
 }
 
 fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
@@ -54,6 +55,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
 
     if (!component) return NULL;
     if (name) memcpy(component->name, name, length);
+    component->instance.logging = logging;
     if (callbacks) {
         component->logger = callbacks->logger;
         component->environment = callbacks->componentEnvironment;

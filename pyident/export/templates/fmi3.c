@@ -1,7 +1,7 @@
-/* The FMI 3 Co-Simulation interface. To link statically, define FMI3_FUNCTION_PREFIX. */
-#include "fmi3Functions.h"
-
+/* The FMI 3 Co-Simulation interface. instance.h comes first, for the functions' prefix. */
 #include "instance.h"
+
+#include "fmi3Functions.h"
 
 typedef struct {
     Instance instance;
@@ -23,7 +23,9 @@ static fmi3Status complain(fmi3LogMessageCallback logger, fmi3InstanceEnvironmen
 
 static fmi3Status report(const Component *component, const char *call, Failure failure)
 {
-    return failure ? complain(component->logger, component->environment, call, failure) : fmi3OK;
+    const fmi3LogMessageCallback logger = component->instance.logging ? component->logger : NULL;
+
+    return failure ? complain(logger, component->environment, call, failure) : fmi3OK;
 }
 
 #define INSTANCE (&((Component *)c)->instance)
@@ -45,7 +47,8 @@ const char *fmi3GetVersion(void) { return fmi3Version; }
 fmi3Status fmi3SetDebugLogging(fmi3Instance c, fmi3Boolean on, size_t count,
                                const fmi3String categories[])
 {
-    return ANSWER(NULL); /* only errors are logged, and they always are */
+    if (c) switch_logging(INSTANCE, on, count, categories);
+    return ANSWER(NULL);
 }
 
 fmi3Instance fmi3InstantiateCoSimulation(
@@ -58,9 +61,11 @@ fmi3Instance fmi3InstantiateCoSimulation(
     Component *component = failure ? NULL : (Component *)calloc(1, sizeof(Component));
 
     if (!component) {
-        complain(logger, environment, __func__, failure ? failure : "there is no memory left");
+        if (!failure) failure = "there is no memory left";
+        complain(logging ? logger : NULL, environment, __func__, failure);
         return NULL;
     }
+    component->instance.logging = logging;
     component->logger = logger;
     component->environment = environment;
     instance_reset(&component->instance);
@@ -72,7 +77,7 @@ fmi3Instance fmi3InstantiateModelExchange(fmi3String name, fmi3String token, fmi
                                           fmi3InstanceEnvironment environment,
                                           fmi3LogMessageCallback logger)
 {
-    complain(logger, environment, __func__, ONLY_CO_SIMULATION);
+    complain(logging ? logger : NULL, environment, __func__, ONLY_CO_SIMULATION);
     return NULL;
 }
 
@@ -82,7 +87,7 @@ fmi3Instance fmi3InstantiateScheduledExecution(
     fmi3ClockUpdateCallback update, fmi3LockPreemptionCallback lock,
     fmi3UnlockPreemptionCallback unlock)
 {
-    complain(logger, environment, __func__, ONLY_CO_SIMULATION);
+    complain(logging ? logger : NULL, environment, __func__, ONLY_CO_SIMULATION);
     return NULL;
 }
 

@@ -4,6 +4,10 @@
  * that hold as the master steps on from that instant. Read at that instant, the outputs are y[k]
  * for the inputs as they are set; read later, they hold the y[k] that the sample gave.
  *
+ * The standard lets a master read only before it sets. So after a step, an output with direct
+ * feedthrough shows what that step computed, until an input is set again. Otherwise it would mix
+ * the new state with the old inputs, which is no sample of the model at all.
+ *
  * Value references count the inputs from 0, then the outputs, then the time.
  * A function that can fail returns its reason, or NULL. A refused call changes nothing.
  */
@@ -30,6 +34,7 @@ typedef const char *Failure;
 typedef struct {
     char token[sizeof TOKEN];
     int mode;
+    int stepped;          /* and no input has been set since */
     double time;
     double wait;          /* until the next sample, in sample times: 0 at its instant */
     double u[INPUTS + 1]; /* C has no empty arrays */
@@ -39,6 +44,7 @@ typedef struct {
 
 typedef struct {
     State state;
+    int logging;
     char message[256];
 } Instance;
 
@@ -53,6 +59,17 @@ static void instance_reset(Instance *instance)
     memcpy(state->token, TOKEN, sizeof TOKEN);
     memcpy(state->u, MODEL(input_start), sizeof MODEL(input_start));
     state->mode = INSTANTIATED;
+}
+
+/* Errors are the only category. Naming none means all. */
+static void switch_logging(Instance *instance, int on, size_t count, const char *const names[])
+{
+    int meant = !count;
+
+    for (size_t i = 0; names && i < count; i++) {
+        meant |= names[i] && !strcmp(names[i], "logStatusError");
+    }
+    if (meant) instance->logging = on;
 }
 
 static Failure check_token(const char *token)
@@ -117,14 +134,19 @@ static Failure instance_start(Instance *instance)
 
 static Failure refresh_outputs(Instance *instance)
 {
+    static const char feedthrough[OUTPUTS] = FEEDTHROUGH;
     State *state = &instance->state;
+    double y[OUTPUTS];
 
     if (state->mode == INSTANTIATED) return "outputs have no value before initialisation";
     if (state->mode == FAILED || state->wait > 0.0) return NULL;
     if (state->mode == INITIALISING && MODEL(init)(&state->model, state->u)) {
         return not_finite(instance, state->time);
     }
-    if (MODEL(output)(&state->model, state->u, state->y)) return not_finite(instance, state->time);
+    if (MODEL(output)(&state->model, state->u, y)) return not_finite(instance, state->time);
+    for (int i = 0; i < OUTPUTS; i++) {
+        if (!(state->stepped && feedthrough[i])) state->y[i] = y[i];
+    }
     return NULL;
 }
 
@@ -164,6 +186,7 @@ static Failure instance_set(Instance *instance, const unsigned references[], siz
         if (references[i] >= inputs) return bad_reference(instance, "input", references[i]);
     }
     for (size_t i = 0; i < count; i++) instance->state.u[references[i]] = values[i];
+    if (count) instance->state.stepped = 0;
     return NULL;
 }
 
@@ -195,6 +218,7 @@ static Failure instance_step(Instance *instance, double time, double step)
             state->mode = FAILED;
             return not_finite(instance, time + (samples + wait) * DT);
         }
+        state->stepped = 1;
     }
     state->wait = wait > slack ? wait : 0.0;
     state->time = time + step;

@@ -1,5 +1,6 @@
 import os
 import platform
+import re
 import shutil
 import signal
 import sys
@@ -7,6 +8,7 @@ import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -111,6 +113,35 @@ def source_fmu(tmp_path_factory):
 @pytest.fixture(scope="session")
 def awkward(source_fmu):
     return Plant(source_fmu("awkward"), from_source=True)
+
+
+@pytest.fixture(scope="session")
+def linear(source_fmu):
+    """`linear(A, B, C, D, x0)` is that system, with the ports u1, u2, y1 and y2.
+
+    `edits` replace text in its model description, and `only` leaves it one interface.
+    """
+    built = Plant(source_fmu("linear"), from_source=True).archive
+
+    def make(*matrices, x0=(), edits=(), only=None, archive=built, parameters=(), **settings):
+        values = {f"x{i}": value for i, value in enumerate(x0, 1)} | dict(parameters)
+        for letter, matrix in zip("abcd", matrices, strict=False):
+            for (i, j), value in np.ndenumerate(np.atleast_2d(matrix)):
+                values[f"{letter}{i + 1}{j + 1}"] = value
+        xml = archive.text("modelDescription.xml")
+        for i in (1, 2):
+            passing = " ".join(str(j) for j in (1, 2) if values.get(f"d{i}{j}"))
+            xml = xml.replace(f'"{i + 2}" dependencies=""', f'"{i + 2}" dependencies="{passing}"')
+        if only:
+            xml = re.sub(f"<{'ModelExchange' if only == 'cs' else 'CoSimulation'} .*", "", xml)
+        for old, new in dict(edits).items():
+            assert old in xml
+            xml = xml.replace(old, new)
+        archive = archive.with_members({"modelDescription.xml": xml})
+        archive.learned["validation"] = None
+        return Plant(archive, parameters=values, **settings)
+
+    return make
 
 
 @pytest.fixture(scope="session")

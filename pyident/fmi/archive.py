@@ -39,6 +39,7 @@ class Archive:
         self.content = bytes(content)
         self.label = label
         self.sha256 = hashlib.sha256(self.content).hexdigest()
+        self._folders: list[str] = []
         self._members = self._checked_members()
         xml = self.read("modelDescription.xml", _MOST_TEXT_BYTES)
         if xml is None:
@@ -136,9 +137,13 @@ class Archive:
         return Archive(zipped(members, set(filter(self._executable, members))), self.label)
 
     def unpack(self, folder: Path) -> None:
-        for name in self._members:
+        """Empty folders too. Some FMUs need `resources`, though their archive has lost it."""
+        for name in [*self._members, *self._folders, "resources"]:
             target = folder / name
             try:
+                if name not in self._members:
+                    target.mkdir(parents=True, exist_ok=True)
+                    continue
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.write_bytes(self.read(name) or b"")
                 if self._executable(name):
@@ -182,7 +187,9 @@ class Archive:
                     f"{self.label} is refused: its member {member.filename!r} "
                     f"{'is a link, and may point' if link else 'points'} outside the archive."
                 )
-            if not member.filename.endswith(("/", "\\")):
+            if member.filename.endswith(("/", "\\")):
+                self._folders.append(str(path))
+            else:
                 checked[str(path)] = member
         return checked
 

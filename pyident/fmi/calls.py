@@ -2,21 +2,25 @@
 
 import ctypes
 import os
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_uint, c_void_p
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
 from fmpy import calloc, fmi2, fmi3, free
 
-from pyident._support.errors import RunError
+from pyident._support.errors import InputError, RunError
 from pyident.fmi.description import Description, Variable
 from pyident.fmi.library import Library
 from pyident.fmi.worker import serve
 
-WARNING, DISCARD, ERROR = 1, 2, 3
+WARNING, DISCARD, ERROR, PENDING = 1, 2, 3, 5
 _STATUS = {2: "Discard", 3: "Error", 4: "Fatal", 5: "Pending"}
 _MOST_EVENT_ITERATIONS = 1000
+_TROUBLE = re.compile("error|warn|fatal|discard", re.IGNORECASE)
 
 # An FMI type's C type, and the ending of the functions that get and set it.
 _TYPES: dict[int, dict[str, tuple[Any, str]]] = {
@@ -55,12 +59,28 @@ class Calls:
     def __init__(self, library: Library, description: Description, kind: str, name: str) -> None:
         self.library, self.version, self.name = library, description.version, name
         self.healthy = True
+        _chatter.is_muted = True
         self.handle = c_void_p(self._instantiate(description.token.encode(), kind))
         library.instances += 1
         if not self.handle:
             serve.state.spent = True
             raise NoInstance(f"{name} refuses to make an instance. Does it need a licence or tool?")
         library.busy = True
+        self._log(True, [name for name in description.log_categories if _TROUBLE.search(name)])
+        _chatter.is_muted = False
+
+    def silence_tracing(self, harmless_call: Callable[[], Any]) -> None:
+        """Some FMUs cannot log their errors without logging every call, which is far too slow."""
+        before = _chatter.count
+        harmless_call()
+        if _chatter.count > before:
+            self._log(False, [])
+
+    def _log(self, on: bool, categories: list[str]) -> None:
+        """No categories means all. An FMU that refuses, or lacks the function, runs as well."""
+        names = (ctypes.c_char_p * len(categories))(*map(str.encode, categories))
+        with suppress(InputError):
+            self.bound("SetDebugLogging")(self.boolean(on), c_size_t(len(names)), names)
 
     def bound(self, function: str, *arguments: Any) -> Callable[..., int]:
         """A call that is ready to be made, for loops. It returns the status unchecked."""
@@ -84,12 +104,20 @@ class Calls:
     def boolean(self, value: bool = False) -> Any:
         return c_int(value) if self.version == 2 else c_bool(value)
 
-    def enter_initialisation(self, start: float, tolerance: float | None) -> None:
-        """The stop time stays undefined, since a sum of steps may overshoot any that we name."""
+    def enter_initialisation(
+        self, start: float, tolerance: float | None, set_values: Callable[[], None]
+    ) -> None:
+        """The stop time stays undefined, since a sum of steps may overshoot any that we name.
+
+        Values are set on both sides of SetupExperiment: some FMUs read them there, and others
+        reset them.
+        """
+        set_values()
         experiment = [self.boolean(tolerance is not None), c_double(tolerance or 0.0)]
         experiment += [c_double(start), self.boolean(False), c_double(0.0)]
         if self.version == 2:
             self.call("SetupExperiment", *experiment)
+            set_values()
         self.call("EnterInitializationMode", *(experiment if self.version == 3 else ()))
 
     def settle_event(self) -> float | None:
@@ -125,15 +153,15 @@ class Calls:
 
     def _instantiate(self, token: bytes, kind: str) -> int | None:
         resources = self.library.folder / "resources"
-        name, no = self.name.encode(), self.boolean(False)
+        name, no, logging = self.name.encode(), self.boolean(False), self.boolean(True)
         if self.version == 2:
             function: Any = self.library.function("Instantiate")
             location = resources.as_uri().encode()
-            arguments = [name, int(kind == "cs"), token, location, byref(_callbacks()), no, no]
+            arguments = [name, int(kind == "cs"), token, location, byref(_callbacks()), no, logging]
         else:
             ending = "CoSimulation" if kind == "cs" else "ModelExchange"
             function = self.library.function(f"Instantiate{ending}")
-            arguments = [name, token, os.fsencode(f"{resources}{os.sep}"), no, no]
+            arguments = [name, token, os.fsencode(f"{resources}{os.sep}"), no, logging]
             if kind == "cs":  # no event mode, no early return, no intermediate update
                 no_update = fmi3.fmi3IntermediateUpdateCallback()
                 arguments += [no, no, None, c_size_t(0), None, _LOGGER_3, no_update]
@@ -219,7 +247,21 @@ def _nearest(value: float) -> int:
     return round(value)
 
 
+@dataclass
+class _Chatter:
+    """Messages that report no trouble. Until the categories are chosen, all are logged."""
+
+    count: int = 0
+    is_muted: bool = False
+
+
+_chatter = _Chatter()
+
+
 def _log(status: int, message: bytes | None) -> None:
+    _chatter.count += not status
+    if _chatter.is_muted and not status:
+        return
     level = _STATUS.get(status, "Warning" if status == WARNING else "OK")
     os.write(2, b"[%s] %s\n" % (level.encode(), message or b""))
 

@@ -1,8 +1,11 @@
 """Whether an FMU can run here, by which interface, and with which reservations."""
 
+import importlib.util
 import io
 import re
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
@@ -19,13 +22,46 @@ def way_to_run(archive: Archive, wanted: str | None) -> str:
     if wanted in ("cs", "me") and wanted not in offered:
         other = next(iter(offered))
         raise InputError(f"{archive.label} has no interface {wanted!r}, but only {other!r}.")
-    preferred = ("me", "cs") if finds_events_late(archive) or _is_sampled(archive) else ("cs", "me")
-    for kind in [wanted] if wanted else preferred:
-        if archive.library(kind):
+    has_events = finds_events_late(archive) or _is_sampled(archive)
+    preferred = ("me", "cs") if has_events else ("cs", "me")
+    built = [kind for kind in ([wanted] if wanted else preferred) if archive.library(kind)]
+    for kind in built:
+        if not obstacle(archive, kind):
             return kind
     if wanted == "twin" or (wanted is None and TWIN_VERDICT in archive.names):
         return "twin"
-    raise InputError(no_binary(archive))
+    raise InputError(obstacle(archive, built[-1]) if built else no_binary(archive))
+
+
+def obstacle(archive: Archive, kind: str) -> str | None:
+    """Why it cannot run here by the interface "cs" or "me", if it cannot."""
+    if not archive.library(kind):
+        return no_binary(archive)
+    for clock in archive.description.clocks:
+        if not clock.periodic:
+            return (
+                f"{archive.label} has the input clock {clock.name}, whose interval is "
+                f"{clock.variability}. pyident ticks only clocks with a constant or fixed one."
+            )
+        if kind == "cs":
+            return (
+                f"{archive.label} has the input clock {clock.name}, which pyident ticks only in "
+                "model exchange. Export the FMU for that, and leave the interface open."
+            )
+    if kind == "me" and not has_cvode():
+        return (
+            f"Model exchange needs fmpy's CVODE, which it lacks for {this_platform()}. "
+            f"Run {archive.label} by co-simulation, or export it for that."
+        )
+    return None
+
+
+@cache
+def has_cvode() -> bool:
+    fmpy = importlib.util.find_spec("fmpy")  # importing it would take a third of a second
+    return bool(
+        fmpy and Path(str(fmpy.origin)).with_name("sundials").joinpath(this_platform()).is_dir()
+    )
 
 
 def finds_events_late(archive: Archive) -> bool:
@@ -111,7 +147,7 @@ def feedthrough_note(
     else:
         return None
     way_out = "An FMU exported for model exchange would not lag."
-    if "me" in description.interfaces:
+    if "me" in description.interfaces and has_cvode():
         way_out = 'Model exchange has no such lag: give interface="me", or --interface me.'
     text = f"{finding} in co-simulation that effect arrives one sample late. {way_out}"
     return Finding("feedthrough-late", text, (direct or unsaid)[0])

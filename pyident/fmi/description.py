@@ -6,7 +6,8 @@ reader refuses some of them even with validation switched off.
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -16,6 +17,12 @@ OUTPUT_STATE = "_D_outputAlias_"
 REAL_TYPES = ("Real", "Float64", "Float32")
 _TEXT_AND_OPAQUE = ("String", "Binary", "Clock")
 _MOST_ELEMENTS = 1_000_000
+_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
+_SECOND = (0, 0, 1, 0, 0, 0, 0, 0)
+_SECONDS_IN = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+# A unit: its exponents of the base units, and the factor and offset that lead to them.
+UnitDefinition = tuple[tuple[int, ...], float, float]
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Variable:
     size: int = 1
     alias: bool = False
     items: tuple[tuple[str, int], ...] = ()  # an enumeration's names and numbers
+    relative: bool = False  # a difference, to which no unit's offset applies
 
     @property
     def numeric(self) -> bool:
@@ -51,7 +59,7 @@ class Variable:
             return False
         if self.causality == "parameter":
             return self.initial != "calculated"
-        return self.causality in ("local", "output") and self.initial == "exact"
+        return self.causality in ("local", "output") and self.initial in ("exact", "approx")
 
     @property
     def tunable(self) -> bool:
@@ -68,10 +76,28 @@ class Interface:
     variable_step: bool = True
     internal_step: float | None = None
     sources: tuple[str, ...] = ()
+    saves_state: bool = False
+
+
+@dataclass(frozen=True)
+class InputClock:
+    """An FMI 3 clock that the importer must tick. Its times are in the FMU's own unit."""
+
+    name: str
+    reference: int
+    variability: str
+    interval: float | None
+    shift: float
+
+    @property
+    def periodic(self) -> bool:
+        return self.variability in ("constant", "fixed")
 
 
 @dataclass(frozen=True)
 class Description:
+    """Its times are in seconds. `time_unit` is the length of the FMU's own unit of time."""
+
     version: int
     name: str
     text: str
@@ -88,6 +114,15 @@ class Description:
     stop_time: float | None
     step: float | None
     tolerance: float | None
+    time_unit: float = 1.0
+    units: dict[str, UnitDefinition] = field(default_factory=dict)
+    clocks: tuple[InputClock, ...] = ()
+    log_categories: tuple[str, ...] = ()
+
+    @property
+    def is_export(self) -> bool:
+        """Whether pyident wrote it from a step function. It then has a sample time: `step`."""
+        return self.tool.startswith("pyident ")
 
     def named(self, causality: str) -> tuple[str, ...]:
         """The numeric variables of one causality, without their aliases."""
@@ -143,6 +178,10 @@ def _description(root: Element, version: int) -> Description:
         )
     named = [v for rate in rates for v in scalars.get(integrals.get(rate) or "", []) if not v.alias]
     experiment = next((node.attrib for node in root.iterfind("DefaultExperiment")), {})
+    units = unit_definitions(root.iterfind("UnitDefinitions/Unit"))
+    variables = {v.name: v for group in scalars.values() for v in group}
+    second = _time_unit(variables, units)
+    stop, step = _number(experiment.get("stopTime")), _positive(experiment.get("stepSize"))
     return Description(
         version=version,
         name=root.get("modelName", ""),
@@ -150,19 +189,65 @@ def _description(root: Element, version: int) -> Description:
         token=root.get("guid" if version == 2 else "instantiationToken", ""),
         tool=root.get("generationTool", ""),
         interfaces={
-            kind: _interface(node)
+            kind: _interface(node, second)
             for kind, tag in (("cs", "CoSimulation"), ("me", "ModelExchange"))
             for node in root.iterfind(tag)
         },
-        variables=_with_output_states({v.name: v for group in scalars.values() for v in group}),
+        variables=_with_output_states(variables),
         feedthrough=_feedthrough(root, scalars, named),
         states=states,
         state_names=tuple(each.name for each in named) if len(named) == states else (),
         indicators=indicators,
-        start_time=_number(experiment.get("startTime")) or 0.0,
-        stop_time=_number(experiment.get("stopTime")),
-        step=_positive(experiment.get("stepSize")),
+        start_time=second * (_number(experiment.get("startTime")) or 0.0),
+        stop_time=stop and second * stop,
+        step=step and second * step,
         tolerance=_positive(experiment.get("tolerance")),
+        time_unit=second,
+        units=units,
+        clocks=tuple(
+            _clock(n, types) for n in nodes if n.tag == "Clock" and n.get("causality") == "input"
+        ),
+        log_categories=tuple(n.get("name", "") for n in root.iterfind("LogCategories/Category")),
+    )
+
+
+def unit_definitions(nodes: Iterable[Element]) -> dict[str, UnitDefinition]:
+    """Of Unit elements, which FMI and SSP spell alike. One without a BaseUnit defines nothing."""
+    return {
+        node.get("name", ""): (
+            tuple(round(_number(base.get(name)) or 0) for name in _BASE_UNITS),
+            _number(base.get("factor")) or 1.0,
+            _number(base.get("offset")) or 0.0,
+        )
+        for node in nodes
+        for base in node.iterfind("{*}BaseUnit")
+    }
+
+
+def _time_unit(variables: dict[str, Variable], units: dict[str, UnitDefinition]) -> float:
+    """In seconds. An independent variable that is no time, such as an angle, is taken as it is."""
+    unit = next((v.unit for v in variables.values() if v.causality == "independent"), "")
+    exponents, factor, _ = units.get(unit, ((), 1.0, 0.0))
+    return factor if exponents == _SECOND and factor > 0 else _SECONDS_IN.get(unit, 1.0)
+
+
+def _clock(node: Element, types: dict[str | None, Element]) -> InputClock:
+    declared = types.get(node.get("declaredType", ""))
+    facts = {**({} if declared is None else declared.attrib), **node.attrib}
+
+    def time(kind: str) -> float | None:
+        counter, resolution = _number(facts.get(f"{kind}Counter")), _number(facts.get("resolution"))
+        return (
+            counter / resolution if counter and resolution else _number(facts.get(f"{kind}Decimal"))
+        )
+
+    variability = facts.get("intervalVariability", "triggered")
+    return InputClock(
+        facts["name"],
+        int(facts["valueReference"]),
+        variability,
+        time("interval"),
+        time("shift") or 0.0,
     )
 
 
@@ -178,15 +263,17 @@ def _with_output_states(variables: dict[str, Variable]) -> dict[str, Variable]:
     return variables
 
 
-def _interface(node: Element) -> Interface:
+def _interface(node: Element, second: float) -> Interface:
     identifier = node.attrib["modelIdentifier"]
     if not identifier or set(identifier) & set("/\\:"):
         raise ValueError(f"{identifier!r} is no model identifier")
+    internal_step = _positive(node.get("fixedInternalStepSize"))
     return Interface(
         identifier,
         once_per_process=_true(node.get("canBeInstantiatedOnlyOncePerProcess")),
         variable_step=_true(node.get("canHandleVariableCommunicationStepSize")),
-        internal_step=_positive(node.get("fixedInternalStepSize")),
+        internal_step=internal_step and second * internal_step,
+        saves_state=_true(node.get("canGetAndSetFMUstate") or node.get("canGetAndSetFMUState")),
         sources=tuple(file.attrib["name"] for file in node.iterfind("SourceFiles/File")),
     )
 
@@ -226,6 +313,7 @@ def _scalar(node: Element, types: dict[str | None, Element]) -> Variable:
         low=_bound(facts.get("min")),
         high=_bound(facts.get("max")),
         nominal=_positive(facts.get("nominal")),
+        relative=_true(facts.get("relativeQuantity")),
         items=tuple(
             (item.get("name", ""), int(item.get("value", at))) for at, item in enumerate(items, 1)
         ),

@@ -1,14 +1,20 @@
 """Model exchange: CVODE integrates the FMU's equations, and stops at each event and sample."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
-from ctypes import byref, c_double, c_size_t, c_void_p
+from ctypes import byref, c_bool, c_double, c_int, c_size_t, c_uint, c_void_p
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident.fmi.archive import this_platform
-from pyident.fmi.calls import DISCARD, WARNING, Calls
-from pyident.fmi.native import Native
+from pyident.fmi.calls import DISCARD, WARNING, Calls, Channel, Ended
+from pyident.fmi.description import InputClock
+from pyident.fmi.instance import State, checked_states
+from pyident.fmi.native import Native, SavedState
 from pyident.fmi.stepping import solver_tolerance
 
 try:
@@ -29,20 +35,79 @@ _set_stop_time = libraries.sundials_cvode["CVodeSetStopTime"]
 _set_stop_time.argtypes = [c_void_p, c_double]
 
 
+class Clocks:
+    """An FMU's periodic input clocks, and how often each has ticked."""
+
+    def __init__(self, calls: Calls, clocks: Sequence[InputClock], origin: float) -> None:
+        self._calls, self._origin = calls, origin
+        self._clocks = [self._timed(clock) for clock in clocks]
+        self.counts = [0] * len(clocks)
+
+    def times(self) -> list[float]:
+        """Each clock's next tick."""
+        return [
+            self._origin + clock.shift + count * (clock.interval or 0.0)
+            for clock, count in zip(self._clocks, self.counts, strict=True)
+        ]
+
+    def tick(self, until: float) -> None:
+        """In event mode: activate those that are due."""
+        for index, time in enumerate(self.times()):
+            if time <= until:
+                reference = c_uint(self._clocks[index].reference)
+                self._calls.call("SetClock", byref(reference), c_size_t(1), byref(c_bool(True)))
+                self.counts[index] += 1
+
+    def _timed(self, clock: InputClock) -> InputClock:
+        """A fixed interval may follow from the parameters, so the FMU is asked first."""
+        interval, shift, qualifier = c_double(), c_double(clock.shift), c_int()
+        which = byref(c_uint(clock.reference)), c_size_t(1)
+        if clock.variability == "fixed":
+            with suppress(InputError):  # it has no such functions
+                self._calls.bound("GetIntervalDecimal")(*which, byref(interval), byref(qualifier))
+                self._calls.bound("GetShiftDecimal")(*which, byref(shift))
+        clock = replace(clock, interval=interval.value or clock.interval, shift=shift.value)
+        if not 0 < (clock.interval or 0) < math.inf:
+            raise InputError(f"{self._calls.name} gives no interval for its clock {clock.name}.")
+        return clock
+
+
 class ModelExchange(Native):
-    """Every change of an input is an event, so a pulse of one sample is never stepped over."""
+    """Every change of an input is an event, so a pulse of one sample is never stepped over.
+
+    A time event that falls on a sample waits for that sample's inputs, or for the next read.
+    """
+
+    varies_step = True
 
     def _begin(self) -> None:
+        description, setup = self._description, self._setup
         self._time = self._origin
-        self._next_event = self._calls.settle_event()
+        self._clocks = Clocks(self._calls, description.clocks, self._origin)
+        self._clocks.tick(self._time)
+        self._expect(self._calls.settle_event())
         self._calls.call("EnterContinuousTimeMode")
-        tolerance = solver_tolerance(self._description, "me", self._setup.tolerance)
-        counts = self._description.states, self._description.indicators
+        if setup.states is not None:
+            self._set_states(checked_states(setup.states, description.states, self.name))
+        tolerance = solver_tolerance(description, "me", setup.tolerance)
+        counts = description.states, description.indicators
         self._solver = _Solver(self._calls, *counts, self._time, tolerance, self._sizes())
-        self._solver.limit_step(self._setup.dt / self._setup.substeps)
+        self._solver.limit_step(self._dt / setup.substeps)
         self._step_event, self._terminate = self._calls.boolean(), self._calls.boolean()
-        answers = byref(self._step_event), byref(self._terminate)
-        self._completed = (self._calls.boolean(True), *answers)
+        self._never_returns = self._calls.boolean(True)
+        self._completed = self._never_returns, byref(self._step_event), byref(self._terminate)
+        self._saves_itself = self.saves_state
+        self.saves_state = self.saves_state or self._is_smooth()
+        if setup.states is not None:
+            self._event()  # the switches must follow the new states
+
+    def _is_smooth(self) -> bool:
+        """Whether its time, its inputs and its continuous states are all that it remembers."""
+        variables = self._description.variables.values()
+        has_discrete = any(
+            v.variability == "discrete" and v.causality != "input" for v in variables
+        )
+        return not (self._description.indicators or has_discrete or self._next_event < math.inf)
 
     def _sizes(self) -> tuple[float, ...]:
         """For each state a size, or 0. Asked for its nominal values, OpenModelica always says 1."""
@@ -56,30 +121,31 @@ class ModelExchange(Native):
         super().close()
 
     def _write(self, values: list[float]) -> None:
-        self._calls.call("EnterEventMode")
-        super()._write(values)
-        self._leave_event()
+        self._event_on_sample(values)
 
-    def _advance(self) -> None:
-        self._steps += 1
-        end = self._origin + self._steps * self._setup.dt
-        instant = _SAME_INSTANT * max(abs(end), self._setup.dt)
+    def _read(self) -> list[float]:
+        if self._next_event <= self._time + self._instant() and not self._over:
+            self._event_on_sample()
+        return super()._read()
+
+    def _advance_by(self, share: float) -> None:
+        self._samples += share
+        end = self._origin + self._samples * self._dt
+        instant = _SAME_INSTANT * max(abs(end), self._dt)
         events = 0
-        while end - self._time > instant or self._event_due(end + instant):
-            stop = self._next_event if self._event_due(end + instant) else end
-            assert stop is not None
+        while end - self._time > instant:
+            stop = self._next_event if self._next_event <= end + instant else end
             crossed = False
             if stop - self._time > instant:
                 self._time, crossed = self._solver.one_step(stop)
             else:
-                self._time = max(stop, self._time)
-                self._calls.call("SetTime", c_double(self._time))
+                self._move_to(max(stop, self._time))
             self._calls.call("CompletedIntegratorStep", *self._completed)
             if self._terminate:
                 raise self._calls.ended()
-            if crossed or self._step_event or self._event_due(self._time):
-                self._calls.call("EnterEventMode")
-                self._leave_event()
+            is_due = self._next_event <= self._time < end - instant
+            if crossed or self._step_event or is_due:
+                self._event()
                 events += 1
                 if events > _MOST_EVENTS_IN_A_SAMPLE:
                     raise RunError(
@@ -87,18 +153,65 @@ class ModelExchange(Native):
                         'the switch, or try co-simulation (interface="cs", or --interface cs).'
                     )
 
-    def _time_left(self) -> float:
-        return self._origin + self._steps * self._setup.dt - self._time
+    def _save(self) -> State:
+        self._never_returns.value = False
+        x = np.empty(self._description.states)
+        if x.size:
+            self._calls.call("GetContinuousStates", c_void_p(x.ctypes.data), c_size_t(x.size))
+        saved = SavedState(self._calls) if self._saves_itself else None
+        inputs = Channel(self._calls, self._setup.inputs, "Get").read() if not saved else None
+        moment = self._samples, self._time, self._next_event, list(self._clocks.counts)
+        return State(x, self._description.state_names, (saved, inputs, moment, x.copy()))
 
-    def _event_due(self, time: float) -> bool:
-        return self._next_event is not None and self._next_event <= time
+    def _restore(self, state: State) -> None:
+        saved, inputs, (self._samples, time, self._next_event, counts), own = state.inner
+        self._clocks.counts, self._over = list(counts), False
+        if saved:
+            saved.restore()
+        self._move_to(time)
+        x = np.asarray(state.x)
+        self._set_states(x)
+        if inputs or not np.array_equal(own, x):
+            self._event(inputs)
+        self._solver.reset(self._time)
 
-    def _leave_event(self) -> None:
-        self._next_event = self._calls.settle_event()
-        if self._event_due(self._time):
-            self._next_event = None  # an FMU that still names the event just handled
+    def _set_states(self, x: np.ndarray) -> None:
+        if x.size:
+            self._calls.call("SetContinuousStates", c_void_p(x.ctypes.data), c_size_t(x.size))
+
+    def _time_reached(self) -> float:
+        return self._time
+
+    def _instant(self) -> float:
+        return _SAME_INSTANT * max(abs(self._time), self._dt)
+
+    def _move_to(self, time: float) -> None:
+        self._time = time
+        self._calls.call("SetTime", c_double(time))
+
+    def _event_on_sample(self, inputs: list[float] | None = None) -> None:
+        try:
+            self._event(inputs)
+        except Ended:  # it still gives this sample
+            self._over = True
+
+    def _event(self, inputs: list[float] | None = None) -> None:
+        if self._time < self._next_event <= self._time + self._instant():
+            self._move_to(self._next_event)
+        self._calls.call("EnterEventMode")
+        if inputs is not None:
+            super()._write(inputs)
+        self._clocks.tick(self._time + self._instant())
+        own = self._calls.settle_event()
+        # Some FMUs still name the event that was just handled.
+        self._expect(own if own is not None and own > self._time else None)
         self._calls.call("EnterContinuousTimeMode")
         self._solver.reset(self._time)
+
+    def _expect(self, own_event: float | None) -> None:
+        self._next_event = min(
+            [math.inf if own_event is None else own_event, *self._clocks.times()]
+        )
 
 
 class _Solver(sundials.CVodeSolver):

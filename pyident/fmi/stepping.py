@@ -28,9 +28,13 @@ def solver_tolerance(description: Description, kind: str, given: float | None) -
 
 
 def fixed_step(description: Description) -> float | None:
-    """The step that a co-simulation FMU takes inside, if it says so."""
+    """The step that a co-simulation FMU takes inside, if it says so.
+
+    The experiment's step is only a preference, but for Simulink, which states its solver's there.
+    """
     interface = description.interfaces["cs"]
-    return interface.internal_step or (None if interface.variable_step else description.step)
+    is_stated = not interface.variable_step and "simulink" in description.tool.lower()
+    return interface.internal_step or (description.step if is_stated else None)
 
 
 def count_substeps(
@@ -38,9 +42,9 @@ def count_substeps(
 ) -> int:
     """The number of equal communication steps in a sample."""
     fixed = fixed_step(description) if kind == "cs" else None
-    if fixed and not description.interfaces["cs"].variable_step:
-        step = step or fixed
-        if not (_is_multiple(step, fixed) and _is_multiple(dt, step)):
+    if kind == "cs" and not description.interfaces["cs"].variable_step:
+        step = step or fixed or description.step
+        if fixed and not (_is_multiple(step or fixed, fixed) and _is_multiple(dt, step or fixed)):
             raise InputError(
                 f"{name} takes fixed steps of {fixed:g} s. The sample time, now {dt:g} s, "
                 f"must be a whole number of {'them' if step == fixed else 'steps'}."
@@ -68,10 +72,16 @@ def misfit_note(description: Description, dt: float, name: str) -> Finding | Non
 
 
 def can_halve(description: Description, step: float) -> bool:
+    """An FMU that asks for one constant step, and gets it, may take no other."""
+    if not description.interfaces["cs"].variable_step:
+        return not fixed_step(description) and not math.isclose(step, description.step or 0.0)
+    return takes_step(description, step / 2)
+
+
+def takes_step(description: Description, step: float) -> bool:
+    """Whether a co-simulation FMU really moves on by this step."""
     fixed = fixed_step(description)
-    return fixed is None or (
-        description.interfaces["cs"].variable_step and _is_multiple(step / 2, fixed)
-    )
+    return fixed is None or _is_multiple(step, fixed)
 
 
 def telling_samples(y: np.ndarray) -> int:

@@ -103,11 +103,13 @@ def test_a_step_that_changes_the_answer_is_found_by_halving(awkward, finds):
     assert data.y == pytest.approx(lag(u, 0.5), abs=5e-3)
 
 
-def test_a_fixed_step_is_respected(awkward, redescribed):
+def test_a_preferred_step_is_followed_and_a_fixed_one_is_respected(awkward, redescribed):
     fixed = redescribed(awkward, 'StepSize="true"', 'StepSize="false"')
     experiment = '<DefaultExperiment stepSize="0.1"/><ModelVariables>'
     fixed = redescribed(fixed, "<ModelVariables>", experiment)
     assert fixed.simulate(dt=0.3, samples=3, outputs="step").y[-1] == pytest.approx(0.1)
+    assert fixed.simulate({"u": [1, 1]}, 0.25, outputs="y").y == pytest.approx(lag([1, 1], 0.25))
+    fixed = redescribed(fixed, 'guid="{1}"', 'guid="{1}" generationTool="Simulink"')
     with pytest.raises(InputError, match=r"fixed steps of 0\.1 s.*0\.25 s"):
         fixed.simulate(dt=0.25, samples=3)
 

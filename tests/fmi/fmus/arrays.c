@@ -1,10 +1,16 @@
-/* An FMI 3 FMU with prefixed symbols: x[i]' = rate[i] (u[i] - x[i]), and a byte that it echoes. */
+/* An FMI 3 FMU with prefixed symbols: x[i]' = rate[i] (u[i] - x[i]), and a byte that it echoes.
+   A CLOCKED one samples u at each tick of its clock. */
 #define FMI3_FUNCTION_PREFIX arrays_
 #include <math.h>
 #include <stdlib.h>
 #include "fmi3Functions.h"
 
-enum { TIME, U, X, RATE, DX, ARRAYS };
+enum { TIME, U, X, RATE, DX, SAMPLED, ARRAYS };
+#ifdef CLOCKED
+enum { DRIVE = SAMPLED };
+#else
+enum { DRIVE = U };
+#endif
 typedef struct { double r[ARRAYS][2]; fmi3UInt8 byte; } Model;
 
 #define M ((Model *)c)
@@ -41,11 +47,13 @@ OK(fmi3EnterContinuousTimeMode, )
 OK(fmi3SetTime, , double time)
 OK(fmi3UpdateDiscreteStates, , bool *a, bool *b, bool *d, bool *e, bool *f, double *g)
 OK(fmi3CompletedIntegratorStep, , bool a, bool *event, bool *terminate)
+OK(fmi3SetClock, BOTH M->r[SAMPLED][i] = M->r[U][i], const fmi3ValueReference at[], size_t n,
+   const fmi3Clock ticks[])
 OK(fmi3GetUInt8, v[0] = M->byte, ACCESS(fmi3UInt8))
 OK(fmi3SetUInt8, M->byte = v[0], ACCESS(const fmi3UInt8))
 OK(fmi3GetContinuousStates, BOTH x[i] = M->r[X][i], double x[], size_t n)
 OK(fmi3SetContinuousStates, BOTH M->r[X][i] = x[i], const double x[], size_t n)
-OK(fmi3GetContinuousStateDerivatives, BOTH rates[i] = M->r[RATE][i] * (M->r[U][i] - M->r[X][i]),
+OK(fmi3GetContinuousStateDerivatives, BOTH rates[i] = M->r[RATE][i] * (M->r[DRIVE][i] - M->r[X][i]),
    double rates[], size_t n)
 OK(fmi3DoStep, BOTH M->r[X][i] -= expm1(-step * M->r[RATE][i]) * (M->r[U][i] - M->r[X][i]),
    double time, double step, bool a, bool *b, bool *d, bool *e, double *f)

@@ -1,12 +1,19 @@
 /* An FMI 2 FMU that misbehaves on request: from time `at` on, as `fault` says.
-   Otherwise tau x' = gain u - x, beside a sawtooth (a state event) and a clock (a time event). */
+   Otherwise tau x' = gain u - x, beside a sawtooth (a state event) and a clock (a time event).
+   A PARTICULAR one logs only on request, steps asynchronously, and needs its resources folder. */
 #include <math.h>
-#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 #include "fmi2Functions.h"
+
+#ifdef PARTICULAR
+enum { IS_PARTICULAR = 1 };
+#else
+enum { IS_PARTICULAR };
+#endif
 
 enum { U, Y, DIRECT, GAIN, TAU, AT, STUBBORN, SAW, DY, DSAW, STEP, RATIO, REALS };
 enum { FAULT, GEAR, TICKS, GEARED, INSTANCES, PROCESS, INTEGERS };
@@ -15,7 +22,8 @@ enum { NONE, HANG, CRASH, NOT_A_NUMBER, DISCARD, REFUSE, DIVERGE, END, EXIT, LEA
 
 typedef struct {
     double r[REALS], time;
-    int i[INTEGERS], b[BOOLEANS], ended;
+    int i[INTEGERS], b[BOOLEANS], ended, logs_errors, logs_calls, polls;
+    fmi2Status outcome;
     const fmi2CallbackFunctions *callbacks;
 } Model;
 
@@ -33,11 +41,12 @@ static int due(Model *m, int fault) { return m->i[FAULT] == fault && m->time > m
 
 static fmi2Status misbehave(Model *m) {
     while (due(m, HANG)) sleep(1);
-    if (due(m, CRASH)) { puts("last words"); raise(SIGSEGV); }
+    if (due(m, CRASH)) { puts("last words"); fflush(stdout); *(volatile int *)8 = 0; }
     if (due(m, EXIT)) exit(7);
     if (due(m, LEAK)) { static char *volatile lost; lost = memset(malloc(100 << 20), 1, 100 << 20); }
     if (due(m, REFUSE)) {
-        m->callbacks->logger(NULL, "awkward", fmi2Error, "error", "valve %d is stuck", 12);
+        if (m->logs_errors || !IS_PARTICULAR)
+            m->callbacks->logger(NULL, "awkward", fmi2Error, "error", "valve %d is stuck", 12);
         return fmi2Error;
     }
     return due(m, DISCARD) ? fmi2Discard : fmi2OK;
@@ -48,6 +57,8 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
 #ifdef ONLY_ONCE
     if (instances) return NULL;
 #endif
+    struct stat found;
+    if (IS_PARTICULAR && stat(folder + (folder[9] == ':' ? 8 : 7), &found)) return NULL;
     Model *m = calloc(1, sizeof(Model));
     m->r[GAIN] = 2, m->r[TAU] = 1, m->callbacks = callbacks, instances++;
     puts("solver chatter");
@@ -56,8 +67,15 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
 
 void fmi2FreeInstance(fmi2Component c) { free(c); }
 
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t n, const fmi2String names[]) {
+    M->logs_errors = M->logs_calls = IS_PARTICULAR && on && !n;
+    EACH *(strcmp(names[k], "logAll") ? &M->logs_errors : &M->logs_calls) = on;
+    return fmi2OK;
+}
+
 fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean a, fmi2Real tolerance, fmi2Real start,
                                fmi2Boolean stops, fmi2Real stop) {
+    if (IS_PARTICULAR) M->r[GAIN] = 2;
     return stops ? fmi2Error : fmi2OK;
 }
 
@@ -67,6 +85,7 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference at[], size_t n, fmi2Real v[]) {
+    if (M->logs_calls) M->callbacks->logger(NULL, "awkward", fmi2OK, "logAll", "GetReal");
     M->r[DIRECT] = M->r[U];
     EACH v[k] = due(c, NOT_A_NUMBER) ? NAN : due(c, DIVERGE) ? 1e50 : M->r[at[k]];
     return fmi2OK;
@@ -98,7 +117,13 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real step, fmi2Boolean
     M->r[Y] += share * (M->r[GAIN] * M->r[U] - M->r[Y]);
     M->r[STEP] = step, M->time = time + step;
     M->ended = due(c, END);
-    return M->ended ? fmi2Discard : misbehave(c);
+    M->outcome = M->ended ? fmi2Discard : misbehave(c), M->polls = 0;
+    return IS_PARTICULAR ? fmi2Pending : M->outcome;
+}
+
+fmi2Status fmi2GetStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Status *value) {
+    *value = M->polls++ < 2 ? fmi2Pending : M->outcome;
+    return fmi2OK;
 }
 
 fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {

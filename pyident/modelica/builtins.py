@@ -62,6 +62,8 @@ _SCALAR: dict[str, Callable[..., Value]] = {
     **{name: getattr(ca, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")},
     **{name: getattr(ca, name) for name in ("sinh", "cosh", "tanh", "exp", "log", "log10")},
     **{name: getattr(ca, name) for name in ("sign", "floor", "ceil")},
+    # These are CasADi's, which equations in Python may hold.
+    **{name: getattr(ca, name) for name in ("asinh", "acosh", "atanh", "erf", "log1p", "expm1")},
     "abs": ca.fabs,
     "sqrt": lambda x: ca.sqrt(x if values.known(x) else x + values.TINY),
     "integer": ca.floor,

@@ -19,6 +19,7 @@ from pyident.fmi.instance import Instance, Setup
 from pyident.fmi.opening import open_binary
 
 INTERFACES = {"cs": "co-simulation", "me": "model exchange", "twin": "its symbolic twin"}
+EQUATIONS_TOOL = "pyident.Plant.from_equations"
 
 
 class Backend(ABC):
@@ -113,5 +114,11 @@ def backend_for(archive: Archive, interface: str | None) -> Backend:
     """By the interface that is asked for, or else by the best that can run here."""
     if interface not in (None, *INTERFACES):
         raise unknown("interface", interface, INTERFACES)
+    if archive.description.tool == EQUATIONS_TOOL:
+        if interface not in (None, "twin"):
+            raise InputError(
+                f"{archive.label} is equations alone, with no interface {interface!r}."
+            )
+        return Symbolic(archive, False)
     kind = way_to_run(archive, interface)
     return Symbolic(archive, interface is None) if kind == "twin" else Binary(archive, kind)

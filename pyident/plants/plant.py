@@ -1,6 +1,6 @@
 """A plant: anyone's FMU or a Modelica model, and all that a user does with it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,11 +9,11 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
-from pyident.data.dataset import Dataset, Names, sample_time
+from pyident.data.dataset import Dataset, Names, as_names, sample_time
 from pyident.fmi.archive import Archive
 from pyident.fmi.instance import SimulationError
 from pyident.fmi.values import with_start_values
-from pyident.plants.backends import INTERFACES, Backend
+from pyident.plants.backends import EQUATIONS_TOOL, INTERFACES, Backend
 from pyident.plants.run_checks import checked_record
 from pyident.plants.runs import Run, run_many
 from pyident.plants.simulator import Simulator
@@ -66,6 +66,45 @@ class Plant(Simulator):
             parameters=parameters,
         )
 
+    @classmethod
+    def from_equations(
+        cls,
+        equations: Callable[..., tuple[Mapping[str, Any], Mapping[str, Any]]],
+        states: Mapping[str, float],
+        inputs: Mapping[str, float] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        *,
+        name: str = "Equations",
+        units: Mapping[str, str] | None = None,
+        limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+    ) -> "Plant":
+        """A plant from differential equations in Python. It needs no Modelica tool.
+
+        Args:
+            equations: Called once as `equations(t, x, u, p)`, with CasADi symbols. It returns
+                the derivatives and the outputs. All but `t` are mappings by name.
+            states: Each state's initial value. That of `h` becomes the parameter `h_start`.
+            inputs: Each input's value at rest.
+            parameters: Each parameter's value.
+            name: What messages and files call the plant.
+            units: Of any of the variables.
+            limits: (low, high) for any input or parameter. None is no limit.
+
+        Returns:
+            A plant that runs by its symbolic twin.
+
+        Example:
+            >>> def lag(t, x, u, p):
+            ...     return {"h": u["q"] - p["k"] * x["h"]}, {"level": x["h"]}
+            >>> plant = pyident.Plant.from_equations(lag, {"h": 0.0}, {"q": 0.0}, {"k": 0.5})
+            >>> plant.simulate({"q": 1.0}, dt=2.0, samples=2).y.round(3).tolist()
+            [0.0, 1.264]
+        """
+        from pyident.plants.equations import equations_archive
+
+        values = states, inputs or {}, parameters or {}
+        return cls(equations_archive(equations, *values, name, units or {}, limits or {}))
+
     def simulate(
         self,
         u: Any = None,
@@ -103,10 +142,23 @@ class Plant(Simulator):
         """
         return run_many(self, list(runs), executor)
 
-    def to_fmu(self, path: PathLike) -> Path:
-        """Write a copy of the FMU whose description has this plant's values as start values."""
+    def to_fmu(self, path: PathLike, dt: float | None = None) -> Path:
+        """Write a copy of the FMU whose description has this plant's values as start values.
+
+        With `dt`, the twin is compiled instead, with those values, as an FMU of that sample time.
+        """
+        if dt is not None:
+            from pyident.export.fmu import write_fmu
+
+            return write_fmu(self._system(dt, None), path).path
         written = with_start_values(self.archive, self._changed).write(path)
-        if self._changed:
+        if self.archive.description.tool == EQUATIONS_TOOL:
+            message = (
+                f"{written.name} holds equations and no binary, so only pyident runs it. Give dt "
+                "to compile an FMU for other simulators."
+            )
+            warn(Finding("values-not-compiled", message, self.name))
+        elif self._changed:
             message = (
                 f"{written.name} has the new values in its model description, but its binary "
                 "still holds the old ones. pyident sets the new ones. See that another simulator "
@@ -115,9 +167,16 @@ class Plant(Simulator):
             warn(Finding("values-not-compiled", message, self.name))
         return written
 
-    def to_casadi(self, dt: float, outputs: Names | None = None) -> Any:
-        """The symbolic twin's step function, (x, u) -> (x_next, y)."""
-        return self._system(dt, outputs).function
+    def to_casadi(self, dt: float, outputs: Names | None = None, free: Names = ()) -> Any:
+        """The symbolic twin's step function, (x, u) -> (x_next, y). x begins with `states`.
+
+        With `free` parameters it is (x, u, p) -> (x_next, y), where p holds them in that order.
+        """
+        from pyident.plants.twin_step import free_function
+
+        if not free:
+            return self._system(dt, outputs).function
+        return free_function(self, sample_time(dt), outputs, as_names(free))
 
     def initial_state(self, dt: float, u: Any = None, outputs: Names | None = None) -> Any:
         """The x from which the step of `to_casadi` starts, if the first input is u."""

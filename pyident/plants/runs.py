@@ -92,6 +92,8 @@ class Run:
                     instance.set(u[k].tolist() + held)
 
     def outputs_matrix(self, cancelled: threading.Event | None = None) -> np.ndarray:
+        if self.plant.runs_by == "twin" and (y := self._by_twin()) is not None:
+            return y
         try:
             return run_job(
                 self,
@@ -104,6 +106,15 @@ class Run:
             if error.record is not None and len(error.record):
                 error.data = self.dataset(error.record)
             raise
+
+    def _by_twin(self) -> np.ndarray | None:
+        """Equations cannot crash or hang, and so need no worker, except to tell where they fail."""
+        from pyident.plants.twin_step import twin_record  # CasADi is slow to import
+
+        u = np.column_stack([self.u, np.tile(list(self.held.values()), (len(self.u), 1))])
+        u = np.pad(u, ((self.settling_samples, 0), (0, 0)), mode="edge")
+        y = twin_record(self.plant, self.dt, self.inputs + tuple(self.held), self.outputs, u)
+        return None if y is None else y[self.settling_samples :]
 
     def dataset(self, y: np.ndarray, notes: Sequence[Finding] = ()) -> Dataset:
         u = self.u[: len(y)]
@@ -160,8 +171,9 @@ def run_many(
             outcomes = map_tasks(_attempt_task, plant, runs, executor=executor, advance=advance)
             return [SimulationError(o.error) if o.value is None else o.value for o in outcomes]
         # Threads are enough here, since each only waits for its own worker process.
+        # CasADi must stay on one.
         cancelled, results = threading.Event(), []
-        threads = ThreadPoolExecutor(cores())
+        threads = ThreadPoolExecutor(1 if plant.runs_by == "twin" else cores())
         try:
             for result in threads.map(_attempt, checked, [cancelled] * len(checked)):
                 results.append(result)

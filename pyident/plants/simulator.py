@@ -11,7 +11,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.fmi import stepping, values
 from pyident.fmi.archive import Archive
-from pyident.fmi.description import Variable
+from pyident.fmi.description import OUTPUT_STATE, Variable
 from pyident.fmi.instance import Instance, Setup
 from pyident.fmi.values import stored_values
 from pyident.plants.backends import Backend, backend_for
@@ -81,6 +81,15 @@ class Simulator:
     @cached_property
     def outputs(self) -> tuple[str, ...]:
         return self._ports("output")
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states: the twin's, with which its x begins, or else the FMU's."""
+        try:
+            return tuple(self.twin().dae.states)
+        except InputError:
+            names = self.archive.description.state_names
+            return tuple(name.removeprefix(OUTPUT_STATE) for name in names)
 
     @property
     def input_ports(self) -> "tuple[Port, ...]":

@@ -2,7 +2,7 @@
 
 The engine's pass, by differentiating one step, stands beside sensitivities derived by hand and run
 through scipy.signal.lfilter. Both end in the same JᵀJ. Exit status 1 where the compiled pass is
-not twice as fast, or a fit of this size does not compile by itself.
+not four times as fast, or a fit of this size does not compile by itself.
 
     python benchmarks/engine_pass.py [--samples 100000]
 """
@@ -10,6 +10,7 @@ not twice as fast, or a fit of this size does not compile by itself.
 import argparse
 import sys
 import timeit
+from collections.abc import Callable
 
 import numpy as np
 from scipy.signal import lfilter
@@ -41,14 +42,16 @@ def by_hand(u: np.ndarray, y: np.ndarray) -> np.ndarray:
     return rows @ rows.T
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=100_000)
-    samples = parser.parse_args().samples
+def record(samples: int) -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng(0)
     u = np.append(0, rng.uniform(-2, 2, samples - 1))
     y = lfilter(B, F, np.polyval([*GAMMA[::-1], 0], u)) + lfilter(C, D, rng.normal(size=samples))
+    return u, y
 
+
+def passes(samples: int) -> dict[str, Callable[[], np.ndarray]]:
+    """The ways to one and the same [J r]ᵀ[J r]."""
+    u, y = record(samples)
     values = dict(zip(NAMES, [*GAMMA, *B[1:], *F[1:], *C[1:], *D[1:]], strict=True))
     model = pyident.BlockModel(STRUCTURE, noise=NOISE, values=values)
     free = [model.network.names.index(name) for name in NAMES]
@@ -56,20 +59,32 @@ def main() -> int:
     residuals = Residuals(model.network.predictor, [rows], np.array(model.p), free, [], np.ones(1))
     theta = residuals.pack()
 
-    seconds = {}
+    def by_engine(compiled: bool) -> np.ndarray:
+        with path(compiled):
+            factor = residuals.linearise(theta).matrix
+        return factor.T @ factor
+
+    return {
+        "by hand": lambda: by_hand(u, y),
+        "interpreted": lambda: by_engine(False),
+        "compiled": lambda: by_engine(True),
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--samples", type=int, default=100_000)
+    samples = parser.parse_args().samples
+    (u, y), seconds = record(samples), {}
     with one_blas_thread():
-        seconds["by hand"] = min(timeit.repeat(lambda: by_hand(u, y), number=1, repeat=30))
-        for name, compiled in (("interpreted", False), ("compiled", True)):
-            with path(compiled):
-                factor = residuals.linearise(theta).matrix
-                np.testing.assert_allclose(factor.T @ factor, by_hand(u, y), rtol=1e-6, atol=1e-4)
-                times = timeit.repeat(lambda: residuals.linearise(theta), number=1, repeat=30)
-            seconds[name] = min(times)
+        for name, work in passes(samples).items():
+            np.testing.assert_allclose(work(), by_hand(u, y), rtol=1e-6, atol=1e-4)
+            seconds[name] = min(timeit.repeat(work, number=1, repeat=30))
     for name, each in seconds.items():
         print(f"{name}: {1e3 * each:.2f} ms, {seconds['by hand'] / each:.2f} times as fast")
     unasked = pyident.fit(pyident.Dataset(u, y), STRUCTURE, noise=NOISE).compiled
     print(f"A fit of this size compiles by itself: {unasked}")
-    return int(seconds["by hand"] < 2 * seconds["compiled"] or not unasked)
+    return int(seconds["by hand"] < 4 * seconds["compiled"] or not unasked)
 
 
 if __name__ == "__main__":

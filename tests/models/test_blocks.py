@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyident
-from pyident.engine.run import run
-from pyident.engine.sensitivity import differentiate
+from pyident.engine.run import path, run
+from pyident.engine.tangents import sensitivities
 from pyident.models.blocks.simulation import respond
 from pyident.models.catalogue import SHIPPED
 from pyident.models.text import parse_structure
@@ -63,11 +63,24 @@ def test_derivatives_match_differences(text, seed):
     model, u = random_model(text, seed)
     step, p = model.stepping()
     free = [i for i, each in enumerate(model.network.declared) if each.role != "constant"]
-    exact = run(differentiate(step, free), p, u[:, None])[:, :-1]
+    exact = next(sensitivities(step, free).rows(p, u[:, None]))[:, :-1]
     for column, i in zip(exact.T, free, strict=True):
         nudge = 1e-7 * np.eye(len(p))[i]
         central = (run(step, p + nudge, u[:, None]) - run(step, p - nudge, u[:, None])) / 2e-7
         np.testing.assert_allclose(column, central[:, 0], atol=1e-6 * (1 + np.abs(column).max()))
+
+
+@each_block
+def test_compiled_and_interpreted_runs_agree(text):
+    model, u = random_model(text, 1)
+    (step, p), found = model.stepping(), []
+    free = [i for i, each in enumerate(model.network.declared) if each.role != "constant"]
+    for compiled in (False, True):
+        with path(compiled):
+            found.append((model.simulate(u), next(sensitivities(step, free).rows(p, u[:, None]))))
+            assert sensitivities(step, free).compiled == compiled
+    np.testing.assert_array_equal(found[1][0], found[0][0])
+    np.testing.assert_allclose(found[1][1], found[0][1], rtol=1e-11, atol=1e-13)
 
 
 @each_block

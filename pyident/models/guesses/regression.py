@@ -9,6 +9,7 @@ import numpy as np
 _PRICE_OF_DELAY = 0.05
 # Samples that are scanned at once: enough to spread the cost of a call, and few enough for a cache.
 _BATCH = 16_000
+_REACH = 0.9  # of the record: the longest delay
 
 
 def regress(columns: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +32,7 @@ def scan_delays(
     the columns' weights and the constant.
     """
     count, level, responses = len(y), y.mean(), iter(responses)
-    lags = max(1, count // 2)
+    lags = max(1, int(_REACH * count))
     known = np.vander(np.arange(count) - (count - 1) / 2, 1 + trend, increasing=True)
     known /= np.linalg.norm(known, axis=0)
     left = y - known @ (known.T @ y)

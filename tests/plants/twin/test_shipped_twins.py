@@ -10,6 +10,7 @@ from pyident import InputError, Plant, excite
 from pyident.cli import main
 from pyident.engine.run import path, run
 from pyident.engine.sensitivity import differentiate
+from pyident.engine.tangents import sensitivities
 from pyident.fmi import archive
 from pyident.plants.build import prove
 from pyident.plants.twin.accuracy import choose
@@ -67,6 +68,13 @@ def test_derivatives_match_differences_to_five_digits(name):
         for at, change in enumerate(np.diag(1e-6 * p)):
             slope = (run(step, p + change, u) - run(step, p - change, u)) / (2 * change[at])
             assert np.abs(exact[:, :, at] - slope).max() < 1e-5 * np.abs(slope).max(), free[at]
+        interpreted = run(step, p, u)
+    if name == "DistillationColumn":
+        return  # it solves equations, so a C compiler would be at it for half a minute
+    with path(compiled=True):
+        np.testing.assert_array_equal(run(step, p, u), interpreted)
+        compiled = next(sensitivities(step, range(len(p))).rows(p, u)).reshape(exact.shape)
+    assert (np.abs(compiled - exact) <= 1e-9 * np.abs(exact).max(axis=0)).all()
 
 
 def test_to_casadi_steps_from_the_initial_state_with_the_plants_values():

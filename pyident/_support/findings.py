@@ -55,6 +55,11 @@ def serious(findings: Iterable[Finding]) -> list[Finding]:
     return [each for each in findings if each.severity == "serious"]
 
 
+def labelled(finding: Finding) -> str:
+    label = {"note": "Note", "warning": "Warning", "serious": "Caution"}[finding.severity]
+    return f"{label}: {finding}"
+
+
 def warn(*findings: Finding) -> None:
     """Raise each as a PyidentWarning, which points at the first caller outside pyident."""
     level, frame = 1, sys._getframe()

@@ -11,8 +11,13 @@ from pyident._support.names import listed
 from pyident._support.text import measured, number
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
+    IterationsOption,
+    LossOption,
     ModelOutOption,
     ReportOption,
+    SeedOption,
+    ShootingOption,
+    StartsOption,
     assignments,
     check_outputs,
     option,
@@ -61,22 +66,21 @@ def command(
         Repeated, option("--per-recording", "NAME", "Has a value for each file. Repeats.")
     ] = None,
     noise: Annotated[
-        Repeated, option("--noise", "PORT=STD", "An output's noise, where known. Repeats.")
+        Repeated,
+        option("--noise", "TEXT|PORT=STD", "arma(nc,nd), or a known noise level. Repeats."),
     ] = None,
+    loss: LossOption = "squared",
     settle: Annotated[
         float, option("--settle", "SECONDS", "First hold the first input this long.")
     ] = 0.0,
     solver: Annotated[str, option("--solver", "lm|ipopt", "The optimiser.")] = "lm",
-    starts: Annotated[
-        int | None, option("--starts", "N", "How many starts; by default, more as needed.")
-    ] = None,
-    shooting: Annotated[
-        str, option("--shooting", "auto|single|multiple", "Multiple needs a twin.")
-    ] = "auto",
+    starts: StartsOption = None,
+    shooting: ShootingOption = "auto",
     derivatives: Annotated[
         str, option("--derivatives", "auto|exact|differences", "Exact ones need a twin.")
     ] = "auto",
-    seed: Annotated[int, option("--seed", "N", "For the other starts.")] = 0,
+    seed: SeedOption = 0,
+    max_iterations: IterationsOption = 300,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
     *,
@@ -94,7 +98,10 @@ def command(
 
     check_outputs(out, fmu, report, sources=[source, *files])
     bounds, given = _bounds(free or ()), assignments(values, "--set")
-    known = assignments(noise, "--noise", "PORT=STD")
+    models = [each for each in noise or () if "=" not in each.partition("(")[0]]
+    if len(models) > 1:
+        raise InputError(f"--noise names {len(models)} noise models; keep one.")
+    known = assignments([each for each in noise or () if each not in models], "--noise", "PORT=STD")
     plant = Plant(source, **vars(settings))
     held = {n: parse_number(given.pop(n), f"--set {n}") for n in plant.inputs if n in given}
     data = [_read(reading, file, plant, inputs or (), outputs or (), held) for file in files]
@@ -102,7 +109,8 @@ def command(
         result = calibrate(
             plant.with_parameters(given), data, bounds,
             initial=initial, per_recording=per_recording or (), settle=settle, solver=solver,
-            noise={name: parse_number(text, f"--noise {name}") for name, text in known.items()},
+            noise=next(iter(models), None), loss=loss, max_iterations=max_iterations,
+            noise_std={name: parse_number(text, f"--noise {name}") for name, text in known.items()},
             starts=starts, shooting=shooting, derivatives=derivatives, seed=seed, executor=executor,
         )  # fmt: skip
     written = {"model": out and result.model.save(out), "fmu": fmu and result.plant.to_fmu(fmu)}
@@ -187,7 +195,6 @@ def _letters(name: str) -> str:
 def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
     import numpy as np
 
-    from pyident.estimate.core import interruption
     from pyident.report.calibration import method_text
 
     score, parameters = result.scores.simulation, result.parameters
@@ -220,5 +227,5 @@ def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
         failure=None
         if result.converged
         else f"The calibration did not converge: {result.message}.",
-        interrupted=result.message == interruption.MESSAGE,
+        interrupted=any(each.code == "interrupted" for each in result.warnings),
     )

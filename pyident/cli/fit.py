@@ -11,8 +11,13 @@ from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
+    IterationsOption,
+    LossOption,
     ModelOutOption,
     ReportOption,
+    SeedOption,
+    ShootingOption,
+    StartsOption,
     assignments,
     check_outputs,
     option,
@@ -52,9 +57,7 @@ def command(
         str | None,
         option("--initial", "steady|estimate", "By default only process models start steady."),
     ] = None,
-    loss: Annotated[
-        str, option("--loss", "NAME", "squared; or huber or cauchy, against outliers.")
-    ] = "squared",
+    loss: LossOption = "squared",
     fix: Annotated[
         list[str] | None, option("--fix", "NAME=VALUE", "Hold a parameter at a value. Repeats.")
     ] = None,
@@ -65,9 +68,10 @@ def command(
     start: Annotated[
         Path | None, option("--start", "MODEL", "A saved model to begin from; none is needed.")
     ] = None,
-    max_iterations: Annotated[
-        int, option("--max-iterations", "N", "The solver's limit (300).")
-    ] = 300,
+    max_iterations: IterationsOption = 300,
+    shooting: ShootingOption = "single",
+    starts: StartsOption = None,
+    seed: SeedOption = 0,
     scheduler: SchedulerOption = None,
     jobs: JobsOption = None,
     *,
@@ -94,7 +98,7 @@ def command(
         result = fit(
             data, structure, noise=noise, method=method, solver=solver, initial=initial, loss=loss,
             fixed=fixed, bounds=bounds, start=first, max_iterations=max_iterations,
-            executor=executor,
+            shooting=shooting, starts=starts, seed=seed, executor=executor,
         )  # fmt: skip
     names, written = [file.name for file in files], {}
     if out:

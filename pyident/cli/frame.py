@@ -14,12 +14,11 @@ import typer
 
 from pyident import __version__
 from pyident._support.errors import InputError, PyidentError, PyidentWarning
-from pyident._support.findings import Finding, as_finding
+from pyident._support.findings import Finding, as_finding, labelled
 from pyident._support.names import unknown
 from pyident.cli.answer import Answer, jsonable, printable
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
-_LABELS = {"note": "Note", "warning": "Warning", "serious": "Caution"}
 
 _JSON = inspect.Parameter(
     "json_",
@@ -168,7 +167,7 @@ def _show_text(answer: Answer, findings: list[Finding]) -> None:
     if text := "\n\n".join(filter(None, paragraphs)):
         _write(sys.stdout, text)
     for finding in findings:
-        _write(sys.stderr, f"{_LABELS[finding.severity]}: {finding}")
+        _write(sys.stderr, labelled(finding))
     if answer.failure:
         _write(sys.stderr, f"Error: {answer.failure}")
 

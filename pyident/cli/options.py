@@ -99,3 +99,16 @@ def parse_range(text: str, flag: str) -> tuple[float, float]:
     if low >= high:
         raise InputError(f"{flag} needs LOW below HIGH, not {text!r}.")
     return low, high
+
+
+LossOption = Annotated[
+    str, option("--loss", "NAME", "squared; or huber or cauchy, against outliers.")
+]
+IterationsOption = Annotated[int, option("--max-iterations", "N", "The solver's limit (300).")]
+ShootingOption = Annotated[
+    str, option("--shooting", "auto|single|multiple", "Auto: multiple where single stalls.")
+]
+StartsOption = Annotated[
+    int | None, option("--starts", "N", "How many starts; by default, as many as needed.")
+]
+SeedOption = Annotated[int, option("--seed", "N", "For the other starts.")]

@@ -8,20 +8,25 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
-from pyident._support.names import listed
+from pyident._support.findings import Finding, warn
+from pyident._support.names import listed, unknown
 from pyident.data.dataset import Dataset, Names
+from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.monitor import watched
+from pyident.estimate.core.records import Records
+from pyident.estimate.options import Options
 from pyident.estimate.physical import request
-from pyident.estimate.physical.job import Job
-from pyident.estimate.physical.objective import Objective
-from pyident.estimate.physical.result import Calibration, result_of
-from pyident.estimate.physical.routes import RunRoute, TwinRoute
-from pyident.estimate.physical.search import Search
-from pyident.estimate.physical.unknowns import Free, Unknowns
+from pyident.estimate.physical.estimable import PlantEstimable
+from pyident.estimate.physical.refits import check_the_twin, hold_what_has_no_effect
+from pyident.estimate.physical.request import Free
+from pyident.estimate.physical.result import Calibration, calibration_of
+from pyident.estimate.physical.twin import TwinEstimable
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import whole_number
+from pyident.models.noise import Noise, Shared
+from pyident.models.parameters import Parameter
+from pyident.models.text import parse_noise
 from pyident.plants.plant import Plant
-from pyident.plants.trials import Trials, size_floor
-from pyident.plants.twin.hooks import twin_of
+from pyident.plants.trials import Trials, own_value, size_floor
 
 
 def calibrate(
@@ -32,13 +37,16 @@ def calibrate(
     ports: Mapping[str, str] | None = None,
     initial: str = "plant",
     per_recording: Names = (),
-    noise: Mapping[str, float] | None = None,
+    noise: str | Noise | Mapping[str, float] | None = None,
+    noise_std: Mapping[str, float] | None = None,
+    loss: str = "squared",
     settle: float = 0.0,
     constraints: Callable[[Any], Any] | None = None,
     solver: str | None = None,
     starts: int | None = None,
     shooting: str = "auto",
     derivatives: str = "auto",
+    max_iterations: int = 300,
     executor: Executor | None = None,
     seed: int = 0,
 ) -> Calibration:
@@ -53,7 +61,9 @@ def calibrate(
         ports: for a signal with another name, the plant's variable and that name.
         initial: "estimate" also frees every parameter that sets the initial state.
         per_recording: free parameters with a value for each recording. Initial states always are.
-        noise: outputs' standard deviations, where known. The others are estimated.
+        noise: a noise model, such as "arma(1,1)". A mapping counts as `noise_std`.
+        noise_std: outputs' standard deviations, where known. The others are estimated.
+        loss: "squared", or "huber" or "cauchy" against outliers.
         settle: seconds for which the plant first holds each recording's first input.
         constraints: from the parameters by name to relations, as `lambda p: [p["a"] <= p["b"]]`.
         solver: "lm", or "ipopt", which constraints need and get.
@@ -62,60 +72,83 @@ def calibrate(
         shooting: "single", "multiple", or "auto": multiple where single shooting stalls.
         derivatives: "exact" from the twin, "differences" of whole runs, or "auto": exact ones
             where there is a twin, unless the model is large and stiff.
+        max_iterations: the solver's limit.
         executor: a `concurrent.futures` executor for the starts, or for the runs.
         seed: for the other starts.
     """
     plant = plant if isinstance(plant, Plant) else Plant(plant)
-    request.choice("initial", initial, ("plant", "estimate"))
-    request.choice("shooting", shooting, ("auto", "single", "multiple"))
-    request.choice("derivatives", derivatives, ("auto", "exact", "differences"))
-    solver = request.choice("solver", solver or ("ipopt" if constraints else "lm"), ("lm", "ipopt"))
-    if constraints is not None and not (callable(constraints) and solver == "ipopt"):
-        raise InputError(
-            'constraints must be a function such as lambda p: [p["a"] <= p["b"]], and need '
-            'solver="ipopt".'
-        )
-    starts = None if starts is None else whole_number("starts", starts, 1)
+    if initial not in ("plant", "estimate"):
+        raise unknown("initial", initial, ("plant", "estimate"))
+    if derivatives not in ("auto", "exact", "differences"):
+        raise unknown("derivatives", derivatives, ("auto", "exact", "differences"))
+    if isinstance(noise, Mapping):
+        noise_std = {**noise, **(noise_std or {})}
+        noise = None
+    if isinstance(noise := parse_noise(noise), Shared):
+        raise InputError(f'noise="{noise}" is for tf blocks. A plant takes "arma(nc,nd)".')
     records = request.matched_records(plant, data, ports or {}, settle)
     inputs, outputs = records[0].inputs, records[0].outputs
+    options = Options(
+        solver=solver or ("ipopt" if constraints else "lm"), loss=loss, constraints=constraints,
+        max_iterations=max_iterations, shooting=shooting, starts=starts, seed=seed,
+        noise_std=request.known_noise(noise_std, outputs),
+    )  # fmt: skip
 
     twin, no_twin = None, 'derivatives="differences" was asked for.'
     try:
-        twin = twin_of(plant)
+        twin = plant.twin()
     except NoTwin as refusal:
         no_twin = str(refusal)
     bounds, local = request.free_parameters(plant, twin, outputs, free, initial, per_recording)
     stuck = twin.dae.started_without(local) if twin and initial == "estimate" else []
-    unknowns = Unknowns.of(plant, bounds, local, len(records))
-    request.check_count(records, len(unknowns.source))
+    request.check_count(records, len(bounds) + len(local) * (len(records) - 1))
     try:
         if twin is not None:
-            twin.problem(inputs, outputs, unknowns.names)
+            twin.problem(inputs, outputs, list(bounds))
     except InputError as refusal:
         twin, no_twin = None, f"The twin of {plant.name} cannot serve here: {refusal}"
     twin = None if derivatives == "differences" else twin
     if twin is None and (derivatives == "exact" or shooting == "multiple"):
-        raise InputError(f"Exact derivatives and multiple shooting need a twin. {no_twin}")
+        asked = 'shooting="multiple"' if shooting == "multiple" else 'derivatives="exact"'
+        raise InputError(f"{asked} needs a twin. {no_twin}")
 
     runs = [request.after_settling(each, settle) for each in records] if settle else records
-    names, lower, upper = unknowns.names, unknowns.lower, unknowns.upper
+    names, (lower, upper) = list(bounds), np.array(list(bounds.values())).T
     trials = Trials(
         plant, runs, names, lower, upper, size_floor(plant, names, lower, upper), executor
     )
-    by_twin = None if twin is None else TwinRoute(twin, runs, names, plant.runs_by == "cs")
+    unknowns = [
+        Parameter(n, own_value(plant, n), lower=low, upper=high, unit=plant.variables[n].unit)
+        for n, (low, high) in bounds.items()
+    ]
+    problem: dict[str, Any] = {
+        "records": Records(runs, [False] * len(runs)), "options": options, "noise": noise,
+        "local": tuple(local), "plant": plant, "unknowns": unknowns, "recordings": records,
+        "settle": settle, "trials": trials,
+    }  # fmt: skip
+    estimable = TwinEstimable(**problem, twin=twin) if twin else PlantEstimable(**problem)
     has_choice = derivatives == "auto" and shooting != "multiple" and plant.runs_by != "twin"
-    spares_twin = by_twin is not None and has_choice and by_twin.loses_to_binary(unknowns.own)
-    route = RunRoute(trials) if by_twin is None or spares_twin else by_twin
-    known: np.ndarray = request.known_noise(noise, outputs)
-    objective = Objective(route, unknowns, known, constraints, solver)
-    search = Search(objective, starts, shooting, whole_number("seed", seed, 0), executor)
-    job = Job(plant, trials, search, spares_twin)
+    if isinstance(estimable, TwinEstimable) and has_choice and estimable.loses_to_binary():
+        estimable = PlantEstimable(**problem, spares_twin=True)
+    estimator = Estimator[PlantEstimable](estimable, executor)
     # Other tools' FMUs never have a twin, which is no news.
     if twin is None and plant.archive.manifest and derivatives == "auto":
-        job.notes.append(f"{no_twin} So it is calibrated by differences of whole runs.")
+        text = f"{no_twin} So it is calibrated by differences of whole runs."
+        estimator.findings.append(Finding("by-differences", text, severity="note"))
     if stuck:
-        job.notes.append(
+        text = (
             f"The initial value of {listed(stuck)} is not estimated, since no parameter of "
             f"{plant.name} sets only the start of it. Declare one, as in x(start=x0, fixed=true)."
         )
-    return result_of(job, job.run(), records, settle)
+        estimator.findings.append(Finding("initial-state", text, stuck[0]))
+
+    try:
+        with watched():
+            estimator.run(refits=(check_the_twin, hold_what_has_no_effect))
+    except KeyboardInterrupt:
+        if not estimator.salvage():
+            raise
+    result = calibration_of(estimator)
+    trials.executor = None  # which the caller may now close
+    warn(*result.cautions)
+    return result

@@ -2,23 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from pyident._support.errors import InputError
+from pyident._support.findings import warn
 from pyident._support.names import unknown
-from pyident.data.checks import diagnose, feedback_faults
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
 from pyident.engine.threads import one_blas_thread
-from pyident.estimate.blocks.pem import pem
+from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.records import Records
-from pyident.estimate.diagnostics.cautions import cautioned_of_feedback
-from pyident.estimate.diagnostics.excitation import require_movement
+from pyident.estimate.diagnostics.data import require_movement
 from pyident.estimate.options import Options
-from pyident.estimate.request import Request
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
@@ -48,6 +45,9 @@ def fit(
     constraints: Callable[[Any], Any] | None = None,
     start: Any = None,
     max_iterations: int = 300,
+    shooting: str = "single",
+    starts: int | None = None,
+    seed: int = 0,
     compiled: bool | None = None,
     executor: Executor | None = None,
 ) -> FitResult:
@@ -64,13 +64,26 @@ def fit(
     fixed, bounds: values, and (lower, upper) pairs, by any unique ending of a parameter's name.
     constraints: relations between parameters, as in `lambda p: [p["b"] ** 2 >= 4 * p["a"]]`.
     start: a model, a result or values by name to begin from. None is needed.
-    compiled: True or False forces generated C or the interpreter. Both give the same fit.
+    shooting: "single", "multiple", or "auto": multiple where single shooting stalls.
+    starts, seed: how many starts in all. The others are drawn around the one that `fit` finds.
+    compiled: True or False forces machine code or the interpreter. Both give the same fit.
     executor: a `concurrent.futures` executor for a search's candidates and a fit's starts.
     """
     if method not in ("pem", *_METHODS):
         raise unknown("method", method, ("pem", *_METHODS))
     solver = solver or ("ipopt" if constraints else "lm")
-    options = Options(initial, solver, loss, fixed or {}, bounds or {}, constraints, max_iterations)
+    options = Options(
+        initial,
+        solver,
+        loss,
+        fixed or {},
+        bounds or {},
+        constraints,
+        max_iterations,
+        shooting,
+        starts,
+        seed,
+    )
     start = _start(start)
     if structure is None and isinstance(start, BlockModel):
         structure, noise = start.structure, start.noise if noise is None else noise
@@ -87,31 +100,14 @@ def fit(
         records = as_records(data)
         if chain is not None:
             estimator = pem if method == "pem" else getattr(import_module(_METHODS[method]), method)
-            result = estimator(Request(records, chain, noise_model, options, start, executor))
+            request = Request(records, options, noise_model, structure=chain, start=start)
+            result = estimator(request, executor)
         else:
             from pyident.estimate.blocks.selection.search import search
 
             result = search(records, family, noise_model, noise is None, options, executor)
-        return _with_data_faults(result, records, options)
-
-
-def _with_data_faults(result: FitResult, records: Records, options: Options) -> FitResult:
-    at_rest = options.initial != "estimate" and all(
-        block.starts_steady or block.static for block in result.model.structure.blocks()
-    )
-    on_spikes = None if options.loss == "squared" else f"The {options.loss} loss limits their pull."
-    alone, modelled = len(records.parts) == 1, result.model.noise is not None
-    faults = []
-    for part, resumed in zip(records.parts, records.resumed, strict=True):
-        faults += diagnose(
-            part, at_rest=at_rest and not resumed, feedback=False, alone=alone, on_spikes=on_spikes
-        )
-    if result.method == "pem":  # the other methods are made for closed loops
-        feedback, unmoved = feedback_faults(records.parts, noise_modelled=modelled)
-        faults += feedback
-        if feedback and (unmoved or not modelled):
-            result = cautioned_of_feedback(result, unmoved=unmoved)
-    return replace(result, warnings=list(dict.fromkeys([*result.warnings, *faults])))
+    warn(*result.cautions)
+    return result
 
 
 def as_records(data: Dataset | Sequence[Dataset]) -> Records:

@@ -1,6 +1,6 @@
-"""What the user has asked of a fit, besides its structure."""
+"""What the user has asked of the estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,13 +10,12 @@ from pyident._support.errors import InputError
 from pyident._support.names import unknown
 from pyident.engine.residuals import LOSSES
 from pyident.models.arguments import whole_number
-from pyident.models.network import Network
 from pyident.models.parameters import Parameter, resolve
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `fit` that shape the problem; see there."""
+    """The options that `fit` and `calibrate` share; see there."""
 
     initial: str | None = None
     solver: str = "lm"
@@ -25,6 +24,10 @@ class Options:
     bounds: Mapping[str, Any] = field(default_factory=dict)
     constraints: Callable[[Any], Any] | None = None
     max_iterations: int = 300
+    shooting: str = "single"
+    starts: int | None = None
+    seed: int = 0
+    noise_std: Mapping[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.initial not in (None, "steady", "estimate"):
@@ -39,19 +42,23 @@ class Options:
         if self.constraints is not None and not callable(self.constraints):
             raise InputError('constraints is a function, as in lambda p: [p["a"] <= p["b"]].')
         if self.constraints and self.solver != "ipopt":
-            raise InputError('Only IPOPT takes constraints; leave the solver out, or say "ipopt".')
+            raise InputError('Constraints need solver="ipopt"; say that, or leave the solver out.')
+        if self.shooting not in ("auto", "single", "multiple"):
+            raise unknown("shooting", self.shooting, ("auto", "single", "multiple"))
         whole_number("max_iterations", self.max_iterations, 1)
+        whole_number("starts", 1 if self.starts is None else self.starts, 1)
+        whole_number("seed", self.seed, 0)
 
     @property
     def names_parameters(self) -> bool:
         return bool(self.fixed or self.bounds or self.constraints)
 
-    def declared(self, network: Network, among: Network | None = None) -> list[Parameter]:
-        """The network's parameters with the user's values and bounds.
+    def declared(self, own: Sequence[Parameter], among: Sequence[Parameter]) -> list[Parameter]:
+        """The parameters with the user's values and bounds.
 
-        The names are those of `among`, where the network is only a stage on the way to that one.
+        The names are those of `among`, to which these may be only a stage on the way.
         """
-        found = {each.name: each for each in (among or network).declared}
+        found = {each.name: each for each in among}
         for name, pair in self.bounds.items():
             old = found[resolve(name, found)]
             lower, upper = _bounds(name, pair)
@@ -71,7 +78,7 @@ class Options:
                     f"{old.upper:g}."
                 )
             found[old.name] = replace(old, value=value, fixed=True)
-        return [found.get(each.name, each) for each in network.declared]
+        return [found.get(each.name, each) for each in own]
 
 
 def _bounds(name: str, pair: Any) -> tuple[float, float]:

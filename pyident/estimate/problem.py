@@ -1,6 +1,5 @@
 """The identification problem laid open, for constraints and terms of the user's own."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,20 +7,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident._support.errors import InputError, PyidentWarning
+from pyident._support.errors import InputError
+from pyident._support.findings import warn
 from pyident.data.dataset import Dataset
-from pyident.engine.threads import one_blas_thread
-from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.pem import optimum
-from pyident.estimate.core.flat_objective import FlatObjective
-from pyident.estimate.core.numeric_function import numeric_function
-from pyident.estimate.core.optimise import Symbols
-from pyident.estimate.diagnostics import parameters as identifiability
-from pyident.estimate.finish import assembled
-from pyident.estimate.fit import as_records, fit
-from pyident.estimate.options import Options
-from pyident.estimate.result import FitResult
-from pyident.models.block_model import BlockModel
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.core.casadi_problem import FlatObjective, numeric_function
+from pyident.estimate.core.objective import Symbols
+from pyident.estimate.diagnostics.parameters import instability
+from pyident.estimate.fit import fit
+from pyident.estimate.result import FitResult, model_at
+from pyident.models.model import Model
 from pyident.models.noise import Noise
 
 # Solvers pass a bound by about 1e-8, which is no fault.
@@ -29,7 +24,10 @@ _BOUND_SLACK = 1e-6
 
 
 class Problem:
-    """A prediction-error fit as CasADi functions of one vector, theta. The options are `fit`'s.
+    """A fit or a calibration as CasADi functions of one vector, theta.
+
+    The options are those of `fit`. With `free`, `structure` is a plant, and they are those of
+    `calibrate`: `Problem(data, plant, free={"k": (0, 1)})`.
 
     theta holds the free parameters, then the initial states that are estimated. The functions
     take MX or numbers. They run pyident's engine, so they cannot be expanded, saved or written as
@@ -56,21 +54,34 @@ class Problem:
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
         start: Any = None,
+        free: Any = None,
+        **options: Any,
     ) -> None:
-        options: dict[str, Any] = {"loss": loss, "fixed": fixed or {}, "bounds": bounds or {}}
-        self.unconstrained: FitResult = fit(
-            data, structure, noise=noise, initial=initial, start=start, **options
-        )
-        model = self.unconstrained.model
-        assert isinstance(model, BlockModel)
-        objective = Objective(model.network, as_records(data), Options(initial, **options))
-        with one_blas_thread():  # once more, for the initial states, which a model does not keep
-            point = optimum(objective, Point(np.array(model.p)))
-        undetermined = any(np.isinf(each.std) for each in model.parameters.values())
-        flat = FlatObjective(objective, point, undetermined)
+        given = {"initial": initial, "fixed": fixed, "bounds": bounds, "start": start}
+        given = {name: value for name, value in given.items() if value is not None}
+        if "constraints" in options:
+            raise InputError("A Problem takes no constraints=. Give them to your solver.")
+        if free is None:
+            result = fit(data, structure, noise=noise, loss=loss, **given, **options)
+        else:
+            from pyident.estimate.calibrate import calibrate
+
+            for name in given.keys() - {"initial"}:
+                raise InputError(f"A calibration takes no {name}=. Give the bounds in free=.")
+            result = calibrate(structure, data, free, noise=noise, loss=loss, **given, **options)
+        assert result._origin is not None
+        self.unconstrained: FitResult = result
+        estimable, estimate = result._origin
+        if estimate.segmented is not None or estimate.noise is None:
+            raise InputError(
+                'A Problem needs whole runs that follow the data, and method="pem". This result '
+                "is that of multiple shooting, or of another method."
+            )
+        undetermined = any(np.isinf(each.std) for each in result.parameters.values())
+        flat = FlatObjective(estimable, estimate, undetermined)
         if not flat.names:
             raise InputError("Every parameter is fixed, so there is no problem to solve.")
-        self._objective, self._flat = objective, flat
+        self._estimable, self._flat = estimable, flat
         self.names, self.guess, self.scale = flat.names, flat.guess.copy(), flat.scale.copy()
         self.lower, self.upper, self.noise = flat.lower, flat.upper, flat.noise.copy()
 
@@ -105,9 +116,9 @@ class Problem:
         They stop the gain from sliding between blocks, as `fit` does, and `ss` from changing basis.
         """
         flat, theta = self._flat, ca.MX.sym("theta", len(self.names))
-        rows = flat.turns()
+        rows = flat.basis_gauge()
         parts = [ca.MX(0, 1), *([ca.DM(rows) @ (theta - flat.guess)] if len(rows) else [])]
-        if count := len(self._objective.ambiguities):
+        if count := len(flat.sizes(flat.guess)):
             sizes = numeric_function("sizes", theta.numel(), count, flat.sizes, flat.size_slopes)
             parts.append(sizes(theta) - 1)
         return ca.Function("normalisation", [theta], [ca.vertcat(*parts)], ["theta"], ["g"])
@@ -115,7 +126,9 @@ class Problem:
     @cached_property
     def steady_output(self) -> ca.Function:
         """(theta, u) -> the outputs at rest under a constant input."""
-        network, free = self._objective.network, self._objective.free
+        if not isinstance(self._estimable, BlockEstimable):
+            raise InputError("steady_output is for a model of blocks, and not for a plant.")
+        network, free = self._estimable.network, self._estimable.free
         if any(node.block.integrates for node in network.nodes):
             raise InputError(f'"{network.structure}" integrates, so it has no steady output.')
         theta, u = ca.SX.sym("theta", len(self.names)), ca.SX.sym("u", len(network.inputs))
@@ -166,18 +179,17 @@ class Problem:
 
     def parameters(self, theta: Any) -> Symbols:
         """theta's entries by any unique ending of their names. What is not free is a number."""
-        return Symbols(self._objective, self._flat.p, theta)
+        return Symbols(self._estimable, self._flat.p, theta)
 
-    def model(self, theta: Any) -> BlockModel:
+    def model(self, theta: Any) -> Model:
         """The model at a solution. It has no covariance, which would depend on what was added."""
         p = self._flat.p_at(self._checked(theta))
-        for message in identifiability.instability(self._objective, p):
-            warnings.warn(message, PyidentWarning, stacklevel=2)
-        return assembled(self._objective, p)
+        warn(*instability(self._estimable, p))
+        return model_at(self._estimable, p)
 
     def __repr__(self) -> str:
-        sizes = f"{len(self.names)} unknowns, {len(self._objective.records)} samples"
-        return f"<Problem {self._objective.network.structure}: {sizes}>"
+        sizes = f"{len(self.names)} unknowns, {len(self._estimable.records)} samples"
+        return f"<Problem {self.unconstrained.structure}: {sizes}>"
 
     def _checked(self, theta: Any) -> np.ndarray:
         try:

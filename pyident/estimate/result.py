@@ -1,11 +1,27 @@
-"""What a fit returns."""
+"""What a fit returns, and how it is put together."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
+from pyident._support.findings import Finding, labelled, serious
 from pyident._support.text import measured, number
 from pyident.analysis.scores import Scores
+from pyident.analysis.uncertainty import Uncertainty
+from pyident.analysis.validate import poor_scores
+from pyident.estimate.core.estimable import Estimable, Estimate
+from pyident.estimate.core.objective import uncertainty_of
+from pyident.estimate.diagnostics.data import data_faults, misfits
+from pyident.estimate.diagnostics.parameters import (
+    Combination,
+    at_limits,
+    combinations,
+    departures,
+    instability,
+    undetermined,
+)
 from pyident.models.model import Model
 from pyident.models.parameters import Parameters
 
@@ -18,13 +34,14 @@ class FitResult:
     """A model, and the truth about it.
 
     `scores` are on the estimation data, and `validate(model, data, init=scores.init)` repeats
-    them. `message` says why the solver stopped, and `compiled` whether it ran as generated C.
-    `search` ranks what a family tried. `details` are a method's own findings, by name.
+    them. `message` says why the solver stopped, and `compiled` whether it ran as machine code.
+    `search` ranks what a family tried. `details` are a method's own figures, by name.
+    `combinations` are the groups of parameters that the data cannot tell apart.
     """
 
     model: Model
     converged: bool
-    warnings: list[str]
+    warnings: list[Finding]
     scores: Scores
     method: str = "pem"
     message: str = ""
@@ -32,6 +49,14 @@ class FitResult:
     compiled: bool = False
     search: "SearchTable | None" = None
     details: dict[str, Any] = field(default_factory=dict)
+    combinations: list[Combination] = field(default_factory=list)
+    # The problem that was solved, and its solution. A pickle leaves them out.
+    _origin: tuple[Estimable, Estimate] | None = None
+
+    @property
+    def cautions(self) -> list[Finding]:
+        """The serious ones among the warnings: the reasons not to rely on the model."""
+        return serious(self.warnings)
 
     @property
     def parameters(self) -> Parameters:
@@ -44,19 +69,94 @@ class FitResult:
 
     def summary(self) -> str:
         """The scores, the parameters and the warnings, as text."""
-        lines = [repr(self), *_score_lines(self.scores, self.model.noise is not None)]
+        lines = [self._headline(), *_score_lines(self.scores, self.model.noise is not None)]
         for name, each in self.parameters.short().items():
-            doubt = "fixed" if each.fixed else f"± {number(each.std, 2)}"
-            lines.append(
-                f"  {name} = {measured(each.value, each.std)} {doubt} {each.unit}".rstrip()
-            )
-        return "\n".join([*lines, *(f"Warning: {each}" for each in self.warnings)])
+            std = "fixed" if each.fixed else f"± {number(each.std, 2)}"
+            lines.append(f"  {name} = {measured(each.value, each.std)} {std} {each.unit}".rstrip())
+        return "\n".join([*lines, *map(labelled, self.warnings)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_origin": None}
 
     def __repr__(self) -> str:
+        return "\n".join([self._headline(), *map(labelled, self.cautions)])
+
+    def _headline(self) -> str:
         noise = f", noise {self.model.noise}" if self.model.noise else ""
         state = "converged" if self.converged else "NOT converged"
         state += f", {len(self.warnings)} warning(s)"
         return f"<{type(self).__name__} {self.structure}{noise}: {state}>"
+
+
+Result = TypeVar("Result", bound=FitResult)
+
+
+def build_result(
+    kind: type[Result],
+    estimable: Estimable,
+    estimate: Estimate,
+    checks: Callable[[Scores], Sequence[Finding]] = lambda _: (),
+    uncertainty: Uncertainty | None = None,
+    **fields: Any,
+) -> Result:
+    """`checks` give the findings that are a door's own. `fields` are those of `kind`."""
+    p, uncertainty = estimate.p, uncertainty or uncertainty_of(estimable, estimate)
+    model = model_at(estimable, p, uncertainty)
+    scores, groups = estimable.scores(model, estimate), combinations(estimable, p, uncertainty)
+    own, faults = checks(scores), misfits(estimable, estimate, model, scores)
+    found = [
+        *_how_it_ended(estimate, own),
+        *poor_scores(model, scores),
+        *own,
+        *instability(estimable, p),
+        *at_limits(estimable, estimate),
+        *undetermined(estimable, p, uncertainty, groups),
+        *faults,
+        *(departures(estimable, p) if faults else ()),
+        *data_faults(estimable, feedback=fields.get("method", "pem") == "pem"),
+    ]
+    found = list(dict.fromkeys(found))
+    return kind(
+        model=model.with_cautions(serious(found)),
+        converged=estimate.converged,
+        warnings=found,
+        scores=scores,
+        message=estimate.message,
+        iterations=estimate.iterations,
+        compiled=estimable.exact and estimable.residuals(p, estimable.spread).compiled,
+        combinations=groups,
+        # A copy of the records has none of their cached forms, which are large.
+        _origin=(estimable.on(replace(estimable.records)), estimate),
+        **fields,
+    )
+
+
+def model_at(estimable: Estimable, p: np.ndarray, uncertainty: Uncertainty | None = None) -> Model:
+    count, free = len(estimable.free), estimable.free
+    std, covariance = np.zeros(len(p)), np.zeros((len(p), len(p)))
+    std[free] = uncertainty.std[:count] if uncertainty else np.nan
+    covariance[np.ix_(free, free)] = (
+        uncertainty.covariance[:count, :count] if uncertainty else np.nan
+    )
+    numbers = [
+        replace(each, value=float(value), std=float(deviation))
+        for each, value, deviation in zip(estimable.declared, p, std, strict=True)
+    ]
+    return estimable.model(numbers, covariance if np.isfinite(covariance).all() else None)
+
+
+def _how_it_ended(estimate: Estimate, others: Sequence[Finding]) -> list[Finding]:
+    found = []
+    if not estimate.converged and all(each.code != "interrupted" for each in others):
+        text = f"The fit did not converge: {estimate.message}."
+        found.append(Finding("not-converged", text, severity="serious"))
+    if estimate.segmented is not None:
+        text = (
+            "The plant is unstable or chaotic, so a whole run leaves the data whatever its values. "
+            "The estimates and the scores are those of multiple shooting."
+        )
+        found.append(Finding("multiple-shooting", text))
+    return found
 
 
 def _score_lines(scores: Scores, predicts: bool) -> Sequence[str]:

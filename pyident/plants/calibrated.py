@@ -27,11 +27,10 @@ from pyident.models.noise import Filters, Noise, coefficients
 from pyident.models.noise import predictor as with_noise
 from pyident.models.parameters import Parameter, Parameters
 from pyident.plants.initial_state import fitted_start, named_like_starts
-from pyident.plants.open_loop import settling_samples
 from pyident.plants.plant import Plant
+from pyident.plants.runs import settling_samples
 from pyident.plants.twin.accuracy import choose_unseen
 from pyident.plants.twin.discretise import discretise, physical_places
-from pyident.plants.twin.hooks import twin_of
 from pyident.plants.twin.problem import TwinDynamics
 
 
@@ -201,7 +200,7 @@ class CalibratedPlant(Model):
 
     @cached_property
     def _problem(self) -> TwinDynamics:
-        return twin_of(self.plant).problem(self.inputs, self.outputs)
+        return self.plant.twin().problem(self.inputs, self.outputs)
 
     def _document(self) -> dict[str, Any]:
         return {
@@ -223,5 +222,5 @@ def careful_scheme(
     plant: Plant, inputs: Sequence[str], outputs: Sequence[str], dt: float, known: Scheme | None
 ) -> Scheme | None:
     """A scheme for rich inputs, no coarser than one that is `known` to suffice on a record."""
-    choice = choose_unseen(twin_of(plant), inputs, outputs, dt)
+    choice = choose_unseen(plant.twin(), inputs, outputs, dt)
     return max(known or choice.scheme, choice.scheme) if choice.error < 1e-3 else known

@@ -86,14 +86,17 @@ class _Misfit:
 
     def rows(self, at: np.ndarray) -> np.ndarray | None:
         """[J r] at these values, or None if the run fails."""
-        if self.last is None or not self.by_secants:
-            found = self.trials.rows(at[None, :], self.weights)
-            self.last = (at, found[0]) if found else None
-            return found[0] if found else None
         if (runs := self.trials.simulate(at[None, :])) is None:
             return None
+        y = self.trials.records[0].y_matrix
+        errors = np.nan_to_num((y - runs[0]) * self.weights).ravel()
+        if self.last is None or not self.by_secants:
+            slopes = self.trials.slopes(at[None, :], self.weights)
+            assert slopes
+            jacobian = -slopes[0] * (np.isfinite(y) * self.weights)[:, :, None]
+            self.last = at, np.column_stack([jacobian.reshape(len(errors), -1), errors])
+            return self.last[1]
         before, rows = self.last
-        errors = np.nan_to_num((self.trials.records[0].y_matrix - runs[0]) * self.weights).ravel()
         jacobian, move = rows[:, :-1], at - before
         scaled = move / np.maximum(np.abs(before), self.trials.floor + 1e-100) ** 2
         surprise = errors - rows[:, -1] - jacobian @ move

@@ -40,7 +40,7 @@ class Trials:
     failures: list[str] = field(default_factory=list)
     steps: np.ndarray | None = None
     _last: tuple[bytes, list[np.ndarray | None]] = field(default=(b"", []), repr=False)
-    _last_rows: tuple[bytes, list[np.ndarray] | None] = field(default=(b"", None), repr=False)
+    _last_slopes: tuple[bytes, list[np.ndarray] | None] = field(default=(b"", None), repr=False)
 
     def simulate(self, values: np.ndarray) -> list[np.ndarray] | None:
         """Each record's outputs, or None if any run failed."""
@@ -54,16 +54,11 @@ class Trials:
         worked = [each for each in self._last[1] if each is not None]
         return worked if len(worked) == len(values) else None
 
-    def rows(self, values: np.ndarray, weights: np.ndarray) -> list[np.ndarray] | None:
-        """Each record's [J r] for r = weight·(y − ŷ), by sample and output; 0 where unobserved."""
-        key = values.tobytes() + weights.tobytes()
-        if self._last_rows[0] != key:
-            self._last_rows = key, self._rows(values, weights)
-        return self._last_rows[1]
-
-    def _rows(self, values: np.ndarray, weights: np.ndarray) -> list[np.ndarray] | None:
-        base = self.simulate(values)
-        if base is None:
+    def slopes(self, values: np.ndarray, weights: np.ndarray) -> list[np.ndarray] | None:
+        """Each record's derivatives, by sample, output and parameter. `weights` are by output."""
+        if self._last_slopes[0] == values.tobytes():
+            return self._last_slopes[1]
+        if (base := self.simulate(values)) is None:
             return None
         if self.steps is None:
             self.steps = self._steps_above_noise(values[0], base[0], weights)
@@ -73,12 +68,8 @@ class Trials:
         if (self.steps[is_flat] < _LONGEST_STEP).any():
             self.steps[is_flat] = _LONGEST_STEP
             slopes = self._slopes(values, base, self.steps)
-        rows = []
-        for record, y, slope in zip(self.records, base, slopes, strict=True):
-            whole = np.dstack([-slope, record.y_matrix - y]) * weights[:, None]
-            whole[np.isnan(record.y_matrix)] = 0.0
-            rows.append(whole.reshape(-1, len(self.names) + 1))
-        return rows
+        self._last_slopes = values.tobytes(), slopes
+        return slopes
 
     def _slopes(
         self, values: np.ndarray, base: list[np.ndarray], steps: np.ndarray

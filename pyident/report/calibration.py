@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyident._support.text import measured, number, with_unit
-from pyident.estimate.physical.findings import bound_of, departure
+from pyident.estimate.diagnostics.parameters import departure
 from pyident.estimate.physical.result import Calibration
 from pyident.report.page import Report, Section
 from pyident.report.parameters import add_correlations
@@ -44,12 +44,14 @@ def method_text(result: Calibration) -> str:
 
 def _parameters(result: Calibration) -> Section:
     tangled = {name for each in result.combinations for name in each.moves}
+    on_bound = {each.subject for each in result.warnings if each.code == "on-bound"}
     rows, doubtful = [], []
     for at, (name, each) in enumerate(result.parameters.items()):
-        side, start = bound_of(each), result.start[name]
+        start, variable = result.start[name], result.plant.variables.get(name.partition("@")[0])
+        side = "lower" if each.value - each.lower < each.upper - each.value else "upper"
         remarks = [
-            side and f"is on its {side} bound",
-            departure(each, start),
+            f"is on its {side} bound" * (name in on_bound),
+            departure(each.value, start) if variable else "",
             "trades with others" * (name in tangled),
             "is not determined" * bool(np.isinf(each.std) and name not in tangled),
         ]
@@ -58,7 +60,7 @@ def _parameters(result: Calibration) -> Section:
             with_unit(name, each.unit if each.unit != "1" else ""), start,
             measured(each.value, each.std), number(each.std, 2),
             f"{each.lower:g}\u00a0to\u00a0{each.upper:g}", "; ".join(filter(None, remarks)),
-            result.plant.variables[name.partition("@")[0]].description,
+            variable.description if variable else "Noise model",
         ])  # fmt: skip
     header = ["Parameter", "Start", "Estimate", "Std", "Bounds", "Remark", "Meaning"]
     section = Section("Parameters").table(header, rows, highlight=doubtful)

@@ -12,6 +12,8 @@ from scipy.signal import lfilter
 import pyident
 from pyident import Dataset, PyidentWarning, fit
 
+pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
+
 B, F = [0, 1, 0.5], [1, -1.5, 0.7]
 U, E = np.random.default_rng(0).normal(size=(2, 600))
 DATA = Dataset(U, lfilter(B, F, U) + 0.1 * E)
@@ -40,27 +42,29 @@ def test_a_good_model_has_none_and_loads_quietly(tmp_path):
 def test_each_grave_finding_gives_one(unfinished):
     two_levels = Dataset(np.sign(U), lfilter(B, F, np.sign(U)) + 0.1 * E)
     for model, reason in [
-        (unfinished, "did not converge"),
-        (fit(Dataset(U, E), "tf(1,1,1)").model, "no better than the mean"),
-        (fit(two_levels, "poly(3), tf(2,2,1)").model, "too poor an input"),
-        (fit(closed_loop(), "tf(1,1,1)").model, "closed loop"),
+        (unfinished, "not-converged"),
+        (fit(Dataset(U, E), "tf(1,1,1)").model, "poor-fit"),
+        (fit(two_levels, "poly(3), tf(2,2,1)").model, "poor-excitation"),
+        (fit(closed_loop(), "tf(1,1,1)").model, "feedback"),
     ]:
-        assert any(reason in each for each in model.cautions), reason
+        assert any(each.code == reason for each in model.cautions), reason
 
 
 def test_advice_that_was_taken_is_not_given_again():
     result = fit(closed_loop(), "tf(1,1,1)", noise="shared(0)")
-    (feedback,) = (each for each in result.warnings if "feedback" in each)
-    assert "The noise model allows" in feedback and not result.model.cautions
+    (feedback,) = (each for each in result.warnings if each.code == "feedback")
+    assert feedback.severity == "warning" and not result.model.cautions
     u = np.repeat(U[:12], 50)
     spiky = Dataset(u, lfilter([0, 0.1], [1, -0.9], u) + 0.01 * E + 5 * (np.arange(600) == 320))
     for loss, advised in [("squared", True), ("huber", False)]:
-        (spikes,) = (each for each in fit(spiky, "fopdt", loss=loss).warnings if "spikes" in each)
+        (spikes,) = (
+            each for each in fit(spiky, "fopdt", loss=loss).warnings if each.code == "spikes"
+        )
         assert ("A robust loss" in spikes) == advised
 
 
 def test_they_survive_a_file_and_every_copy(unfinished, tmp_path):
-    with pytest.warns(PyidentWarning, match="did not converge"):
+    with pytest.warns(PyidentWarning):
         loaded = pyident.load(unfinished.save(tmp_path / "m.json"))
     copies = [
         loaded,
@@ -72,10 +76,10 @@ def test_they_survive_a_file_and_every_copy(unfinished, tmp_path):
 
 
 def test_clearing_them_leaves_the_original_and_the_numbers(unfinished):
-    assert "did not converge" in unfinished.system().description
+    assert unfinished.cautions[0] in unfinished.system().description
     cleared = unfinished.with_cautions([])
     assert unfinished.cautions and not cleared.cautions
-    assert "did not converge" not in cleared.system().description
+    assert unfinished.cautions[0] not in cleared.system().description
     np.testing.assert_array_equal(cleared.simulate(U), unfinished.simulate(U))
 
 
@@ -113,7 +117,7 @@ def regulated(set_point):
 def test_a_noise_model_is_no_cure_for_a_set_point_that_never_moved():
     still, moved = regulated(np.zeros(400)), regulated(np.repeat([0.0, 3, -2, 0], 100))
     (caution,) = fit(still, "tf(2,2,1)", noise="arma(1,1)").model.cautions
-    assert "set point did not move" in caution
+    assert caution.code == "feedback"
     for data in (moved, [still, moved]):
         assert not fit(data, "fopdt", noise="arma(1,1)").model.cautions
 

@@ -14,8 +14,8 @@ Y = lfilter(B, F, U) + 0.1 * E
 DATA = Dataset(U, Y)
 
 
-def said(result, *words):
-    return any(all(word in each for word in words) for each in result.warnings)
+def said(result, code, subject=None):
+    return any(each.code == code and subject in (None, each.subject) for each in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def said(result, *words):
         (DATA, "fopdt", {"bounds": {"tau": (5, 1)}}, "reversed"),
         (DATA, "fopdt", {"initial": "zero"}, "steady, estimate"),
         (DATA, "fopdt", {"method": "pme"}, "Did you mean 'pem'"),
-        (DATA, "fopdt", {"solver": "lm", "constraints": lambda p: []}, "Only IPOPT"),
+        (DATA, "fopdt", {"solver": "lm", "constraints": lambda p: []}, "need solver"),
         (DATA, "auto", {"fixed": {"gain": 1}}, "A search chooses"),
         (DATA, "arx", {"noise": "arma(1,1)"}, "its own noise model"),
     ],
@@ -47,42 +47,43 @@ def test_refusals(data, structure, options, message):
 def test_a_fit_that_did_not_converge_says_so():
     far = pyident.BlockModel("tf(2,2,1)", values={"f1": 0.9, "f2": 0.3})
     result = fit(DATA, start=far, max_iterations=1)
-    assert not result.converged and said(result, "did not converge")
+    assert not result.converged and said(result, "not-converged")
 
 
 def test_a_model_no_better_than_the_mean():
-    assert said(fit(Dataset(U, E), "tf(1,1,1)"), "no better than a trivial baseline")
+    assert said(fit(Dataset(U, E), "tf(1,1,1)"), "poor-fit")
 
 
 def test_two_levels_cannot_show_a_cubic():
     u = np.sign(U)
     result = fit(Dataset(u, lfilter(B, F, u) + 0.1 * E), "poly(3), tf(2,2,1)")
-    assert said(result, "only 2 levels") and said(result, "Not determined", "c2")
+    assert said(result, "poor-excitation", "u") and said(result, "not-determined")
     assert result.parameters["c2"].std == np.inf and result.parameters["f1"].std < 0.01
 
 
 def test_one_sinusoid_cannot_show_a_second_order_filter():
     u = np.sin(0.21 * np.arange(900))
     result = fit(Dataset(u[300:], lfilter(B, F, u)[300:] + 0.05 * E), "tf(2,2,1)")
-    assert said(result, "one sinusoid") and said(result, "etermined by the data")
+    assert said(result, "poor-excitation", "u")
+    assert said(result, "not-determined") or said(result, "barely-determined")
 
 
 def test_an_unstable_plant():
     y = lfilter([0, 1], [1, -1.004], U)
-    assert said(fit(Dataset(U, y), "tf(1,1,1)"), "unstable")
+    assert said(fit(Dataset(U, y), "tf(1,1,1)"), "slow-pole")
 
 
 def test_residual_tests():
     assert fit(DATA, "tf(2,2,1)").warnings == []
     coloured = fit(Dataset(U, Y + lfilter([0.3], [1, -0.9], E)), "tf(2,2,1)")
-    assert said(coloured, "not white") and not said(coloured, "past values")
-    assert said(fit(DATA, "tf(1,2,1)"), "correlate with past values of u")
+    assert said(coloured, "not-white") and not said(coloured, "missed-response")
+    assert said(fit(DATA, "tf(1,2,1)"), "missed-response")
 
 
 def test_validation_outside_the_fitted_range():
     model = fit(DATA, "tf(2,2,1)").model
     assert not pyident.validate(model, DATA, init=20).warnings
-    assert said(pyident.validate(model, Dataset(3 * U, 3 * Y), init=20), "u spans", "fitted range")
+    assert said(pyident.validate(model, Dataset(3 * U, 3 * Y), init=20), "extrapolation", "u")
 
 
 def test_the_reported_scores_can_be_repeated():
@@ -131,7 +132,7 @@ def test_a_smooth_misfit_does_not_blow_the_intervals_up():
 def test_a_process_model_on_a_plant_in_motion():
     u = np.random.default_rng(1).uniform(-1, 1, 40).repeat(12)
     y = lfilter([0] * 8 + [0.1], [1, -0.95], u, zi=[3] + [0] * 7)[0] + 0.01 * E[:480]
-    assert said(fit(Dataset(u, y), "fopdt"), "not seem to begin at rest")
+    assert said(fit(Dataset(u, y), "fopdt"), "not-at-rest")
     found = fit(Dataset(u, y), "fopdt", initial="estimate")
     assert found.parameters["gain"].value == pytest.approx(2, rel=0.01)
 
@@ -141,7 +142,7 @@ def test_one_step_test_for_each_input_is_no_fault():
     y = lfilter([0, 0, 0.1], [1, -0.9], step)
     first = Dataset(np.column_stack([step, rest]), y + 0.01 * E[:100])
     second = Dataset(np.column_stack([rest, step]), -y + 0.01 * E[100:200])
-    assert not said(fit([first, second], "fopdt"), "constant")
+    assert not said(fit([first, second], "fopdt"), "constant-input")
 
 
 STEPS = np.repeat([50.0, 55, 45, 50, 58, 50], 100)
@@ -156,20 +157,20 @@ def lagged(u):
 def test_a_square_wave_is_no_sinusoid():
     u = np.repeat([50.0, 60.0] * 10, 30)
     result = fit(Dataset(u, lagged(u) + 0.1 * E), "fopdt")
-    assert not said(result, "too poor") and not result.model.cautions
+    assert not said(result, "poor-excitation") and not result.model.cautions
 
 
 def test_a_process_model_that_never_settles_says_so():
     level = 0.01 * np.cumsum(STEPS - 50) + 0.05 * E
-    assert said(fit(Dataset(STEPS, level), "fopdt"), "does not settle", "ipdt")
-    assert not said(fit(Dataset(STEPS, lagged(STEPS) + 0.05 * E), "fopdt"), "does not settle")
+    assert said(fit(Dataset(STEPS, level), "fopdt"), "slow-pole")
+    assert not said(fit(Dataset(STEPS, lagged(STEPS) + 0.05 * E), "fopdt"), "slow-pole")
 
 
 @pytest.mark.parametrize("load", [0, 3])
 def test_recordings_at_different_loads(load):
     y = lagged(STEPS) + 0.1 * E
     parts = [Dataset(STEPS[:200], y[:200]), Dataset(STEPS[390:], y[390:] + load)]
-    assert said(fit(parts, "fopdt"), "levels that the inputs do not explain") == bool(load)
+    assert said(fit(parts, "fopdt"), "levels-differ") == bool(load)
 
 
 def test_a_noise_model_for_a_drift_leaves_the_offset_among_the_data():
@@ -177,4 +178,4 @@ def test_a_noise_model_for_a_drift_leaves_the_offset_among_the_data():
     result = fit(Dataset(STEPS, y), "fopdt", noise="arma(1,1)")
     values = [result.parameters[name].value for name in ("gain", "tau", "delay", "offset")]
     assert values == pytest.approx([2, 20, 5, 63], rel=0.02)
-    assert said(result, "follows a drift") and not said(result, "trivial baseline")
+    assert said(result, "drift") and not said(result, "poor-fit")

@@ -167,7 +167,7 @@ def test_a_spare_pole_does_not_follow_a_drift(known):
     y = known.filtered([0, 0.2], [1, -0.8], u)
     result = fit(Dataset(u, known.noisy(y, 0.01) + np.linspace(-0.02, 0.02, 1000)), "tf(2,2,1)")
     assert known.error(result.model, u, y) < 0.03
-    assert any("followed a drift" in each for each in result.warnings)
+    assert any(each.code == "drift" for each in result.warnings)
 
 
 def test_a_plant_that_is_really_slow_keeps_its_pole(known):
@@ -185,7 +185,7 @@ def test_bad_samples_do_not_move_the_gain(known):
     y[400] = np.nan
     result = fit(Dataset(u, y), "fopdt")
     assert abs(result.parameters["gain"].value - clean.value) < clean.std
-    assert any("9999" in each for each in result.warnings)
+    assert any(each.code == "missing-samples" for each in result.warnings)
 
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
@@ -203,10 +203,10 @@ def test_fixed_values_bounds_and_constraints(known):
     held = fit(data, "fopdt", fixed={"delay": 4}, bounds={"gain": (None, 1.9)})
     assert (held.parameters["delay"].value, held.parameters["delay"].std) == (4, 0)
     assert held.parameters["gain"].value == pytest.approx(1.9)
-    assert any("gain at its upper bound" in each for each in held.warnings)
+    assert any(each.code == "on-bound" for each in held.warnings)
     result = fit(data, "fopdt", constraints=lambda p: [p["tau"] <= 3 * p["delay"]])
     tied = result.parameters
-    assert any("constraint is active" in each for each in result.warnings)
+    assert any(each.code == "active-constraint" for each in result.warnings)
     assert tied["tau"].value == pytest.approx(3 * tied["delay"].value, rel=1e-5)
 
 

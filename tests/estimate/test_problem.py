@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import pyident
 from pyident import InputError, PyidentWarning
-from pyident.estimate.core import numeric_function
+from pyident.estimate.core import casadi_problem
 
 
 def levels(samples, seed=0, signals=()):
@@ -167,7 +167,7 @@ def test_a_function_outlives_its_problem_and_no_longer():
     for _ in range(3):
         gc.collect()
         made().cost([0, 0])
-        held.append(len(numeric_function._in_use))
+        held.append(len(casadi_problem._in_use))
     assert held[-1] <= held[0]
     assert_allclose(slope(made().guess), 0, atol=1e-6)
 

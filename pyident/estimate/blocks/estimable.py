@@ -1,77 +1,74 @@
-"""The prediction-error problem of one structure on some records, as the solvers take it."""
+"""A structure of blocks, as the estimator sees it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from pyident.engine.problem import Factor, LeastSquares
+from pyident.analysis.scores import Scores
+from pyident.analysis.validate import score
+from pyident.engine.problem import Factor
 from pyident.engine.residuals import Residuals
 from pyident.engine.sensitivity import linear_subset
-from pyident.estimate.blocks.stability import LIMIT, Poles, guarded_poles
-from pyident.estimate.core.records import Records
-from pyident.estimate.options import Options
-from pyident.models.blocks.base import Values
-from pyident.models.network import Network, Node
-from pyident.models.noise import Shared
-from pyident.models.parameters import Parameter
+from pyident.engine.step import Step
+from pyident.estimate.blocks.normalisation import normalised
+from pyident.estimate.core.estimable import Estimable, Estimate
+from pyident.estimate.core.stability import LIMIT, Poles, noise_poles
+from pyident.models.block_model import BlockModel
+from pyident.models.model import Model
+from pyident.models.network import Network, Node, network
+from pyident.models.noise import Filters, Shared
+from pyident.models.parameters import Parameter, Values
 from pyident.models.scaling import ScaleAmbiguity, ambiguities
+from pyident.models.structure import Chain
+
+_MOST_INIT = 50
+_LONGEST_TRANSIENT = 20_000
+_BETTER = 0.95
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """Values of p, and what is known there.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BlockEstimable(Estimable):
+    """`slowest` is the largest radius that a block's pole may have."""
 
-    `initial` holds each record's free initial states, and `noise` each output's RMS prediction
-    error; a robust loss makes that a robust scale. `factor` is for the weights 1/`weighted_by`.
-    """
-
-    p: np.ndarray
-    initial: list[np.ndarray] | None = None
-    noise: np.ndarray | None = None
-    cost: float = np.inf
-    converged: bool = False
-    message: str = ""
-    iterations: int = 0
-    factor: Factor | None = field(default=None, repr=False)
-    weighted_by: np.ndarray | None = None
-    constrained: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Objective:
-    """`focus` limits it to one output. `goal` is the network whose names the options use.
-
-    `slowest` is the largest radius that a block's pole may have.
-    """
-
-    network: Network
-    records: Records
-    options: Options = field(default_factory=Options)
-    focus: int | None = None
-    goal: Network | None = None
+    structure: Chain
     slowest: float = LIMIT
 
-    def on(self, records: Records) -> "Objective":
-        return self if records is self.records else replace(self, records=records)
+    @cached_property
+    def network(self) -> Network:
+        first = self.records.first
+        return network(self.structure, self.noise, first.inputs, first.outputs, first.dt)
+
+    @property
+    def own(self) -> Sequence[Parameter]:
+        return self.network.with_noise(None).declared
 
     @cached_property
-    def plain(self) -> "Objective":
-        """The same without its noise model."""
-        if self.network.noise is None:
-            return self
-        return replace(self, network=self.network.with_noise(None), goal=self.network)
+    def layout(self) -> tuple[Sequence[Parameter], Filters]:
+        return self.network.declared, self.network.noise_filters
 
-    @cached_property
-    def declared(self) -> list[Parameter]:
-        return self.options.declared(self.network, self.goal)
+    @property
+    def step(self) -> Step:
+        return self.network.step
 
-    @cached_property
-    def free(self) -> list[int]:
-        return [
-            i for i, each in enumerate(self.declared) if each.role != "constant" and not each.fixed
-        ]
+    def model(self, numbers: Sequence[Parameter], covariance: np.ndarray | None) -> BlockModel:
+        kept = [i for i, each in enumerate(numbers) if each.role != "constant"]
+        matrix = None if covariance is None else covariance[np.ix_(kept, kept)]
+        return BlockModel.assemble(self.network, numbers, *self.records.ports, matrix)
+
+    def why_failed(self, message: str) -> str:
+        return (
+            f'Cannot fit "{self.structure}": {message}. Check the fixed values and bounds, and '
+            "that each block is defined for these signals."
+        )
+
+    @property
+    def assumes_rest(self) -> bool:
+        blocks = self.structure.blocks()
+        return self.options.initial != "estimate" and all(
+            e.starts_steady or e.static for e in blocks
+        )
 
     @cached_property
     def starts_steady(self) -> bool:
@@ -81,7 +78,7 @@ class Objective:
         return all(node.block.starts_steady for node in self.network.nodes if node.states)
 
     @cached_property
-    def _loose(self) -> np.ndarray:
+    def loose(self) -> np.ndarray:
         """Which of the predictor's states are estimated, for each record."""
         loose = np.ones((len(self.records.parts), self.network.predictor.nx), dtype=bool)
         # With one denominator for all, the noise model's states can play the filters' part.
@@ -98,12 +95,13 @@ class Objective:
         return loose
 
     @cached_property
-    def states(self) -> list[int]:
-        return np.flatnonzero(self._loose.any(axis=0)).tolist()
-
-    @cached_property
     def poles(self) -> list[Poles]:
-        return guarded_poles(self.network, self.slowest)
+        own = [
+            Poles(f"block {node.label} ({node.block})", node.block, node.index, self.slowest)
+            for node in self.network.nodes
+            if node.block.shrunk(node.block.defaults(), 1.0)
+        ]
+        return own + noise_poles(self.network.noise_filters)
 
     @cached_property
     def ambiguities(self) -> list[ScaleAmbiguity]:
@@ -115,69 +113,62 @@ class Objective:
             if np.array_equal(q := s.scaled(p, 2), self.pinned(q))
         ]
 
-    def pinned(self, p: np.ndarray) -> np.ndarray:
-        """p with the fixed values in place."""
-        return np.array([e.value if e.fixed else v for e, v in zip(self.declared, p, strict=True)])
-
-    def admitted(self, p: np.ndarray) -> np.ndarray:
-        """The nearest p that keeps the fixed values, the bounds and stability."""
-        p = self.pinned(p)
-        for poles in self.poles:
-            poles.pull_inside(p)
-        return self.pinned(np.clip(p, *self.bounds(p)))
-
     def bounds(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The declared and the user's, and within them the blocks' own for this data."""
-        lower = np.array([each.lower for each in self.declared])
-        upper = np.array([each.upper for each in self.declared])
-        samples = max(map(len, self.records.parts))
+        (lower, upper), samples = super().bounds(p), max(map(len, self.records.parts))
         for node in self.network.nodes:
             for name, pair in node.block.limits(node.values(p), self.network.dt, samples).items():
                 i = node.index[name]
                 lower[i], upper[i] = np.clip(pair, lower[i], upper[i])
         return lower, upper
 
-    def residuals(self, p: np.ndarray, noise: np.ndarray) -> Residuals:
-        weights = 1 / noise
-        if self.focus is not None:
-            weights = weights * (np.arange(len(noise)) == self.focus)
-        held = ~self._loose[:, self.states]
-        return Residuals(
-            self.network.predictor, self._rows(p), p, self.free, self.states, weights,
-            self.options.loss, held if held.any() else None,
-        )  # fmt: skip
+    def arbitrary(self, p: np.ndarray) -> list[int]:
+        nodes = (node for node in self.network.nodes if node.block.ambiguities(node.values(p)))
+        return [i for node in nodes for i in node.index.values()]
 
-    def problem(self, residuals: Residuals, theta: np.ndarray) -> LeastSquares:
-        free, size = self.free, residuals.size
-        priors = self.priors(residuals.p, size)
-        lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
-        lower[: len(free)], upper[: len(free)] = (each[free] for each in self.bounds(residuals.p))
+    def normalised(self, estimate: Estimate, place: bool = True) -> tuple[Estimate, bool]:
+        return normalised(self, self.network, self.ambiguities, estimate, place)
 
-        def linearise(theta: np.ndarray, precise: bool) -> Factor:
-            factor = residuals.linearise(theta, precise)
-            if not len(priors):
-                return factor
-            rows = np.column_stack([priors, priors @ theta])
-            return Factor(np.vstack([factor.matrix, rows]), factor.count)
+    def normalisation(self, p: np.ndarray, factor: Factor) -> np.ndarray:
+        rows = self.basis_gauge(p, factor)
+        if not self.ambiguities:
+            return rows
+        signals = self.network.signals(p, self.records.sample, inner=True)
+        sizes = [each.size(p, signals, self.network.dt, True)[1] for each in self.ambiguities]
+        return np.vstack([rows, self.in_theta(sizes, rows.shape[1])])
 
-        def admit(theta: np.ndarray) -> np.ndarray:
-            p = residuals.unpack(theta)[0]
-            for poles in self.poles:
-                poles.pull_inside(p)
-            return np.concatenate([p[free], theta[len(free) :]])
+    def unit_sizes(self, p: np.ndarray) -> np.ndarray:
+        signals = self.network.signals(p, self.records.sample) if self.ambiguities else []
+        if not all(np.isfinite(each).all() for each in signals):
+            return np.full(len(self.ambiguities), np.nan)
+        return np.array([each.size(p, signals, self.network.dt)[0] for each in self.ambiguities])
 
-        def walls(theta: np.ndarray, trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            p, beyond = residuals.unpack(theta)[0], residuals.unpack(trial)[0]
-            crossed = [each.wall(p) for each in self.poles if each.radius(beyond) > each.limit]
-            rows = self.in_theta([gradient for gradient, _ in crossed], size)
-            return rows, np.array([room for _, room in crossed])
-
-        def gauge(theta: np.ndarray, factor: Factor) -> np.ndarray:
-            return self._gauge(residuals.unpack(theta)[0], factor)
-
-        floor = residuals.count * float(np.mean((self.records.resolution * residuals.weights) ** 2))
-        linear = self._linear(residuals)
-        return LeastSquares(linearise, theta, lower, upper, linear, admit, gauge, floor, walls)
+    @np.errstate(all="ignore")
+    def scores(self, model: Model, estimate: Estimate) -> Scores:
+        """From the model's own start, unless the fit estimated the state and that start is poor."""
+        if estimate.segmented is not None:
+            return super().scores(model, estimate)
+        parts = self.records.parts
+        scores = score(model, parts)
+        init = min(_MOST_INIT, min(map(len, parts)) // 5)
+        # A drift puts the first samples far from the offset, until the noise model catches up.
+        lagging = init and model.noise is not None and not _predicts(scores)
+        if lagging and _predicts(other := score(model, parts, init)):
+            return other
+        if not init or (self.starts_steady and len(parts) == 1):
+            return scores
+        if model.noise is None and estimate.noise is not None:
+            suspect = bool(np.any(estimate.noise < _BETTER * scores.simulation.rmse))
+        else:
+            head = slice(_LONGEST_TRANSIENT)
+            squares = np.square(parts[0].y_matrix[head] - scores.traces[0].simulated[head])
+            excess = np.nancumsum(squares / scores.simulation.mse - 1, axis=0).max()
+            lasting = len(parts) > 1 or np.min(scores.simulation.fit) < 50
+            suspect = lasting or excess > (1 - _BETTER) * len(self.records)
+        if not suspect:
+            return scores
+        other = score(model, parts, init)
+        return other if np.any(other.simulation.rmse < _BETTER * scores.simulation.rmse) else scores
 
     def priors(self, p: np.ndarray, size: int) -> np.ndarray:
         """The blocks' priors, as rows over θ."""
@@ -185,7 +176,7 @@ class Objective:
         rows = [_over_p(n, each, len(p)) for n in nodes for each in n.block.priors(n.values(p))]
         return self.in_theta(rows, size)
 
-    def own_slides(self, p: np.ndarray, factor: Factor) -> np.ndarray:
+    def basis_gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """Gauge rows against the moves that change nothing inside one block."""
         nodes, size = self.network.nodes, factor.jacobian.shape[1]
         moves = [
@@ -202,16 +193,9 @@ class Objective:
             rows = left[:, np.count_nonzero(strengths > 1e-12 * strengths[0]) :].T @ rows
         return rows * norms
 
-    def in_theta(self, rows: Sequence[np.ndarray], size: int) -> np.ndarray:
-        """Rows over p as rows over θ."""
-        matrix = np.zeros((len(rows), size))
-        for row, given in zip(matrix, rows, strict=True):
-            row[: len(self.free)] = given[self.free]
-        return matrix
-
-    def _gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
+    def gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """A step may change the sources of a free scale in any way but the scaling itself."""
-        rows, size = [self.own_slides(p, factor)], factor.jacobian.shape[1]
+        rows, size = [self.basis_gauge(p, factor)], factor.jacobian.shape[1]
         for ambiguity in self.ambiguities:
             gains, own = np.zeros(len(p)), np.zeros(len(p))
             for node, signal in ambiguity.sources:
@@ -222,7 +206,7 @@ class Objective:
             rows.append(((factor.jacobian @ scaling) @ factor.jacobian * mask)[None, :])
         return np.vstack(rows)
 
-    def _linear(self, residuals: Residuals) -> list[int]:
+    def linear(self, residuals: Residuals) -> list[int]:
         if self.options.loss != "squared":
             return []
         count, free = len(self.declared), self.free
@@ -249,7 +233,7 @@ class Objective:
         last = (self.network.producers[wire] for wires in self.network.sums for wire in wires)
         return any(position in node.index.values() for node in last)
 
-    def _rows(self, p: np.ndarray) -> list[np.ndarray]:
+    def rows(self, p: np.ndarray) -> list[np.ndarray]:
         """Where the state is unknown, so is what the delay lines held: those samples are masked."""
         lags = iter(self.network.step.line_lengths(p))
         waits = [0] * len(self.network.inputs)
@@ -273,3 +257,7 @@ def _over_p(node: Node, weights: Values, size: int) -> np.ndarray:
     row = np.zeros(size)
     node.assign(row, weights)
     return row
+
+
+def _predicts(scores: Scores) -> bool:
+    return bool(np.all(scores.prediction.rmse < scores.prediction_baseline.rmse))

@@ -1,67 +1,86 @@
-"""The prediction-error method."""
+"""The prediction-error method for a structure of blocks, and what all methods of `fit` share."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import RunError
-from pyident._support.progress import progress
-from pyident.estimate.blocks.drift import with_level_held
-from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.initial_conditions import levels_apart, not_at_rest
+from pyident._support.errors import InputError
+from pyident._support.findings import Finding
+from pyident.analysis.scores import Scores
+from pyident.estimate.blocks.checks import not_at_rest, poor_excitation, require_samples, unsettled
+from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, given_start
-from pyident.estimate.blocks.trend import without_false_trend
-from pyident.estimate.core.optimise import converge, refine
-from pyident.estimate.diagnostics.excitation import poor_excitation, require_samples
-from pyident.estimate.finish import finish
-from pyident.estimate.request import Request
-from pyident.estimate.result import FitResult
+from pyident.estimate.blocks.refits import with_level_held, without_false_trend
+from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.optimise import refine
+from pyident.estimate.result import FitResult, build_result
+from pyident.models.block_model import BlockModel
 
 _LONG, _PART = 50_000, 12
+_REFITS = (without_false_trend, with_level_held)
 
 
-def pem(request: Request) -> FitResult:
-    objective = request.objective()
-    require_samples(objective)
-    objective.residuals(objective.network.defaults(), objective.records.spread).prepare()
-    return concluded(objective, starting_point(objective, request))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Request(BlockEstimable):
+    """One call of `fit`, as each method takes it. `start` is what the user gave to begin from."""
+
+    start: BlockModel | dict[str, float] | Estimate | None = None
+
+    def guess(self, executor: Executor | None) -> Estimate:
+        if isinstance(start := self.start, Estimate):
+            found = start
+        else:
+            found = find_start(self, executor) if start is None else given_start(self, start)
+        if len(self.records) > _LONG and found.initial is None:
+            # Each step on a part of a long record saves most of a step on the whole.
+            part = self.on(self.records.excerpt(len(self.records) // _PART))
+            if part is not self and np.isfinite((nearer := refine(part, found, 20)).cost):
+                return Estimate(nearer.p, noise=nearer.noise)
+        return found
+
+    def require_no_options(self, method: str, allowed: Collection[str] = ()) -> None:
+        """Refuse what a method would ignore. One that takes constraints takes IPOPT too."""
+        options = self.options
+        given = {
+            "start": self.start is not None,
+            "fixed": bool(options.fixed),
+            "bounds": bool(options.bounds),
+            "constraints": options.constraints is not None,
+            "solver": options.solver != "lm" and "constraints" not in allowed,
+            "loss": options.loss != "squared",
+            "shooting": options.shooting != "single",
+            "starts": options.starts is not None,
+            "initial": options.initial == "estimate",
+        }
+        for option, used in given.items():
+            if used and option not in allowed:
+                raise InputError(
+                    f'method="{method}" takes no {option}=. Leave it out, or use method="pem", '
+                    "which can start from this method's result."
+                )
 
 
-def concluded(
-    objective: Objective, start: Point, warnings: Sequence[str] = (), **fields: Any
+def pem(
+    request: Request, executor: Executor | None, findings: Sequence[Finding] = (), **fields: Any
 ) -> FitResult:
-    """The result at the optimum that this start leads to."""
-    objective, point, notes = without_false_trend(objective, optimum(objective, start))
-    point, adrift = with_level_held(objective, point)
-    notes += adrift
-    poor_input = poor_excitation(objective)
-    result = finish(objective, point, poor_input=poor_input, warnings=[*warnings, *notes], **fields)
-    if all(test.passed for test in result.scores.whiteness.values()):
-        return result
-    causes = [*not_at_rest(objective, point), *levels_apart(result.scores, result.model.outputs)]
-    return replace(result, warnings=[*causes, *result.warnings])
+    """`findings` and `fields` go to the result."""
+    require_samples(request)
+    request.residuals(request.defaults, request.spread).prepare()
+    estimator = Estimator[BlockEstimable](request, executor)
+    estimate = estimator.run(refits=_REFITS)
+    estimable = estimator.estimable
 
+    def checks(scores: Scores) -> list[Finding]:
+        return [
+            *not_at_rest(estimable, estimate, scores),
+            *poor_excitation(estimable),
+            *findings,
+            *estimator.findings,
+            *unsettled(estimable, estimate.p),
+        ]
 
-def starting_point(objective: Objective, request: Request) -> Point:
-    if request.start is None:
-        return find_start(objective, request.executor)
-    return given_start(objective, request.start)
-
-
-def optimum(objective: Objective, start: Point) -> Point:
-    """Converge from a start on all of the records."""
-    if len(objective.records) > _LONG and start.initial is None:
-        # Each step on a part of a long record saves most of a step on the whole.
-        part = objective.on(objective.records.excerpt(len(objective.records) // _PART))
-        if part is not objective and np.isfinite((nearer := refine(part, start, 20)).cost):
-            start = Point(nearer.p, noise=nearer.noise)
-    with progress("Fitting, step") as advance:
-        point = converge(objective, start, advance=advance)
-    if not np.isfinite(point.cost):
-        raise RunError(
-            f'Cannot fit "{objective.network.structure}": {point.message}. Check the fixed values '
-            "and bounds, and that each block is defined for these signals."
-        )
-    return point
+    return build_result(FitResult, estimable, estimate, checks, **fields)

@@ -1,13 +1,15 @@
 """The recordings of one fit, in the forms that its parts need."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from pyident.data.dataset import Dataset
-from pyident.engine.residuals import predictor_inputs
+from pyident.engine.problem import Factor
+from pyident.engine.residuals import Residuals, predictor_inputs
+from pyident.engine.step import Step
 from pyident.engine.system import Port
 from pyident.models.guesses.instrumental import correlation_time
 
@@ -32,6 +34,13 @@ class Records:
     @cached_property
     def rows(self) -> list[np.ndarray]:
         return [predictor_inputs(part.u_matrix, part.y_matrix) for part in self.parts]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How many samples of each output are observed."""
+        return np.sum(
+            [np.count_nonzero(np.isfinite(p.y_matrix), axis=0) for p in self.parts], axis=0
+        )
 
     @cached_property
     def u(self) -> np.ndarray:
@@ -112,6 +121,70 @@ class Records:
 
     def __getstate__(self) -> dict[str, object]:
         return {"parts": self.parts, "resumed": self.resumed}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByRecord(Residuals):
+    """Residuals of records that differ in some of their parameters, their step or their rows.
+
+    `places` tell where each record's p stands in the whole p. `recording(p, record, slopes)` gives
+    a record's predictor, and any rows to take in place of those in `records`.
+    """
+
+    places: np.ndarray
+    recording: Callable[[np.ndarray, int, bool], tuple[Step, np.ndarray | None]]
+
+    @property
+    def compiled(self) -> bool:
+        return self._alone(0, self.predictor, self.records[0], self.p).compiled
+
+    def prepare(self) -> None:
+        self._alone(0, self.predictor, self.records[0], self.p).prepare()
+
+    def pack(self, initial: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        if initial is None:
+            ones = [
+                self._at(self.p, r, False) for r in range(len(self.records) * bool(self.states))
+            ]
+            initial = [one.unpack(one.pack())[1][0] for one in ones]
+        return np.concatenate([self.p[list(self.free)], *initial])
+
+    def values(self, theta: np.ndarray) -> list[np.ndarray]:
+        p, initial = self.unpack(theta)
+        ones = (self._at(p, record, False) for record in range(len(self.records)))
+        return [one.values(one.pack([x]))[0] for one, x in zip(ones, initial, strict=True)]
+
+    def rows(self, theta: np.ndarray, record: int) -> Iterator[np.ndarray]:
+        p, initial = self.unpack(theta)
+        one = self._at(p, record, True)
+        return one.rows(one.pack([initial[record]]), 0)
+
+    def columns(self, record: int) -> list[int]:
+        own = [self._columns[i] for i in self.places[record].tolist() if i in self._columns]
+        return [*own, *super().columns(record)[len(self.free) :]]
+
+    def linearise(self, theta: np.ndarray, precise: bool = False) -> Factor:
+        (p, initial), blocks = self.unpack(theta), []
+        for record, x in enumerate(initial):
+            one = self._at(p, record, True)
+            part = one.linearise(one.pack([x]), precise).matrix
+            blocks.append(np.zeros((len(part), self.size + 1)))
+            blocks[-1][:, self.columns(record)] = part
+        return Factor(np.vstack(blocks), self.count)
+
+    @cached_property
+    def _columns(self) -> dict[int, int]:
+        return {i: column for column, i in enumerate(self.free)}
+
+    def _at(self, p: np.ndarray, record: int, slopes: bool) -> Residuals:
+        (step, rows), own = self.recording(p, record, slopes), self.records[record]
+        return self._alone(record, step, own if rows is None else rows[: len(own)], p)
+
+    def _alone(self, record: int, step: Step, rows: np.ndarray, p: np.ndarray) -> Residuals:
+        places = self.places[record]
+        free = [at for at, i in enumerate(places.tolist()) if i in self._columns]
+        held = None if self.held is None else self.held[record : record + 1]
+        return Residuals(step, [rows], p[places], free, self.states, self.weights, self.loss, held)
 
 
 def _joined(arrays: list[np.ndarray]) -> np.ndarray:

@@ -5,181 +5,204 @@ slope. Short segments stay near the data. The gaps between them are then closed 
 rises in stages.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import casadi as ca
 import numpy as np
 
-from pyident.engine.lm import levenberg_marquardt
-from pyident.engine.problem import Factor, LeastSquares, Solution
-from pyident.engine.run import begin, run, runner
-from pyident.engine.sensitivity import differentiate
+from pyident.engine.problem import Factor
+from pyident.engine.residuals import LOSSES, Residuals
+from pyident.engine.run import begin, run
 from pyident.engine.step import Step
-from pyident.estimate.core import interruption
-from pyident.estimate.physical.objective import Objective
-from pyident.estimate.physical.routes import TwinRoute
-from pyident.plants.twin.discretise import clock_place
+from pyident.engine.tangents import sensitivities
+from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
+from pyident.estimate.core.monitor import Monitor
+from pyident.estimate.core.objective import Objective
 
 _MOST_SEGMENTS, _MOST_NODE_STATES, _SHORTEST_SEGMENT = 40, 200, 6
 _PENALTIES = (0.1, 1.0, 10.0, 1e3, 1e5)
-_ITERATIONS = 40
-
-
-@dataclass(frozen=True)
-class _Segment:
-    record: int
-    first: int
-    end: int
-    node: int | None  # a record's first segment starts where the plant does
+_ITERATIONS, _TOLERANCE = 40, 1e-3
 
 
 class Shooting:
-    """The unknowns are θ, and then the states at each node. Needs a twin."""
+    """A node holds the states at which a segment begins. A record's first node sets only the
+    states that are estimated there anyway."""
 
-    def __init__(self, objective: Objective, route: TwinRoute) -> None:
-        self.objective, self.route = objective, route
-        self.nx = route.problem.x.numel()
-        self.size = len(objective.unknowns.source)
-        wanted = min(_MOST_SEGMENTS, _MOST_NODE_STATES // max(self.nx, 1))
-        length = max(-(-sum(map(len, route.records)) // max(wanted, 1)), _SHORTEST_SEGMENT)
-        self.segments: list[_Segment] = []
-        self.nodes = 0
-        for record, data in enumerate(route.records):
-            edges = np.linspace(0, len(data), max(len(data) // length, 1) + 1).astype(int)
-            for first, end in pairwise(edges.tolist()):
-                self.segments.append(_Segment(record, first, end, self.nodes if first else None))
-                self.nodes += bool(first)
+    def __init__(self, estimable: Estimable) -> None:
+        self.estimable, parts = estimable, estimable.records.parts
+        noise = dict.fromkeys(range(estimable.step.nx, estimable.predictor.nx), 1.0)
+        scales = estimable.state_scales | noise
+        self.states, self.scales = list(scales), np.array(list(scales.values()))
+        wanted = min(_MOST_SEGMENTS, _MOST_NODE_STATES // max(len(scales), 1))
+        length = max(-(-len(estimable.records) // max(wanted, 1)), _SHORTEST_SEGMENT)
+        self.edges = [
+            np.linspace(0, len(part), max(len(part) // length, 1) + 1).astype(int) for part in parts
+        ]
+        self.segments = sum(len(each) - 1 for each in self.edges)
 
     @property
     def applies(self) -> bool:
-        """A segment cannot know what a delay line held before it."""
-        return self.nx > 0 and self.nodes > 0 and not self.route.step.lines
+        return bool(self.estimable.state_scales) and self.segments > len(self.edges)
 
-    def solve(
-        self, theta: np.ndarray, weights: np.ndarray, advance: Callable[[str], None]
-    ) -> tuple[Solution, np.ndarray] | None:
-        """The solution in θ alone, and its errors y − ŷ. None if the gaps cannot be closed."""
-        nodes = self._first_nodes(theta)
-        unbounded = np.full(nodes.size, np.inf)
-        low, high = self.objective.unknowns.box
-        box = np.append(low, -unbounded), np.append(high, unbounded)
-        point = np.append(theta, nodes)
+    def solve(self, start: Estimate, monitor: Monitor) -> Estimate:
+        """The estimate with its `segmented` errors. Its cost is infinite if gaps are left."""
+        estimable, p = self.estimable, self.estimable.admitted(start.p)
         # First only the nodes move, so that they no longer depend on the poor first run.
-        stages = [(_PENALTIES[0], np.append(theta, -unbounded), np.append(theta, unbounded))]
-        for penalty, lower, upper in stages + [(penalty, *box) for penalty in _PENALTIES]:
-            stiffness = penalty * self._state_weights(point, weights)
-
-            def linearise(at: np.ndarray, _: bool, stiffness: np.ndarray = stiffness) -> Factor:
-                return self._linearise(at, weights, stiffness)[0]
-
-            problem = LeastSquares(linearise, point, lower, upper)
-            found = levenberg_marquardt(
-                problem,
-                max_iterations=_ITERATIONS,
-                tolerance=1e-3,
-                on_step=lambda *_: advance("multiple shooting"),
-            )
-            if not np.isfinite(found.cost):
-                return None
-            point = found.theta
-        factor, errors = self._linearise(point, weights, stiffness)
-        if np.nansum((errors * weights) ** 2) < 0.99 * factor.cost:
-            return None
-        # With the nodes' columns first, the rest of a QR factor is that of θ with free nodes.
-        order = np.r_[self.size : len(point), : self.size, len(point)]
-        own = np.array(np.linalg.qr(factor.matrix[:, order], mode="r"))[nodes.size :, nodes.size :]
-        factor = Factor(own, factor.count)
-        return Solution(point[: self.size], factor, found.converged, found.message, 0), errors
-
-    def _first_nodes(self, theta: np.ndarray) -> np.ndarray:
-        """The states of a whole run; where that has run away, the initial ones."""
-        step, nodes = self.route.step, []
-        values, objective = self.objective.unknowns.values(theta), self.objective
-        for segment in self.segments:
-            data, p = self.route.records[segment.record], values[segment.record]
-            if segment.node is None:
-                state = begin(step, p, data.u_matrix[0])
-                initial, is_near = state.x[: self.nx].copy(), True
-            else:
-                nodes.append(state.x[: self.nx].copy() if is_near else initial)
-            rows = slice(segment.first, segment.end)
-            misses = np.abs(run(step, p, data.u_matrix[rows], state) - data.y_matrix[rows])
-            is_near &= np.isfinite(state.x).all() and not (misses > 10 * objective.spread).any()
-        return np.array(nodes)
-
-    def _state_weights(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A gap as large as a state's spread counts like one output as far from its mean."""
-        problem = self.route.problem
-        spread = point[self.size :].reshape(-1, self.nx).std(axis=0)
-        spread = np.where(
-            spread > 1e-6 * problem.scales(problem.x), spread, problem.scales(problem.x)
-        )
-        return np.max(weights * self.objective.spread) / spread
-
-    def _linearise(
-        self, point: np.ndarray, weights: np.ndarray, stiffness: np.ndarray
-    ) -> tuple[Factor, np.ndarray]:
-        interruption.check()
-        unknowns, nx = self.objective.unknowns, self.nx
-        theta, nodes = point[: self.size], point[self.size :].reshape(-1, nx)
-        values, stretch = unknowns.values(theta), unknowns.stretch(theta)
-        blocks, errors = [], []
-        for segment, following in pairwise([*self.segments, None]):
-            assert segment
-            outputs, end = self._run(segment, values[segment.record], nodes)
-            measured = self.route.records[segment.record].y_matrix[segment.first : segment.end]
-            errors.append(measured - outputs[:, :, -1])
-            outputs[:, :, -1] = -errors[-1]
-            seen = np.isfinite(measured)
-            seen[0] &= segment.node is None or not self.route.late  # it shows the sample before
-            rows = (outputs * weights[:, None])[seen]
-            if not (np.abs(np.vstack([rows, end])) < 1e100).all():
-                return Factor.failed(len(point)), np.empty(0)
-            local = np.vstack([np.linalg.qr(rows, mode="r") if len(rows) else rows, end])
-            block, places = np.zeros((len(local), len(point) + 1)), unknowns.places[segment.record]
-            block[:, places] = local[:, : len(places)] * stretch[places]
-            block[:, -1] = local[:, -1]
-            if segment.node is not None:
-                block[:, self._columns(segment.node)] = local[:, len(places) : -1]
-            if following is None or following.node is None:
-                block = block[:-nx]
-            else:
-                block[-nx:, self._columns(following.node)] = -np.eye(nx)
-                block[-nx:, -1] -= nodes[following.node]
-                block[-nx:] *= stiffness[:, None]
-            blocks.append(block)
-        return Factor(np.vstack(blocks), int(self.objective.counts.sum())), np.vstack(errors)
-
-    def _columns(self, node: int) -> slice:
-        return slice(self.size + node * self.nx, self.size + (node + 1) * self.nx)
-
-    def _run(self, segment: _Segment, p: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
-        """[derivatives, value] of each output at each sample, and of each state at the end."""
-        u = self.route.records[segment.record].u_matrix
-        node = np.zeros(self.nx) if segment.node is None else nodes[segment.node]
-        free = len(p) + self.nx
-        step = differentiate(self._from_node(), range(free))
-        p = np.concatenate([p, node, [segment.first]])
-        runner(step, expected_runs=len(self.segments) * _ITERATIONS)
-        rows = run(step, p, u[segment.first : segment.end], begin(step, p, u[0]))
-        rows = rows.reshape(len(rows), -1, free + 1)
-        return rows[:, : -self.nx], rows[-1, -self.nx :]
-
-    def _from_node(self) -> Step:
-        """The step with p = (p, a node, its sample), which also puts out the next states."""
-        step = self.route.step
-        if Shooting not in step.derived:
-            x, u, p, received = step.symbols()
-            node, sample = step.kind.sym("node", self.nx), step.kind.sym("sample")
-            x_next, y, _ = step.function(x, u, p, received)
-            x_start = step.start(u, p)[0]
-            x_start[: self.nx] = ca.if_else(sample > 0, node, x_start[: self.nx])
-            if (clock := clock_place(self.route.problem)) is not None:
-                x_start[clock] = sample
-            step.derived[Shooting] = Step.of(
-                x, u, ca.vertcat(p, node, sample),
-                x_next=x_next, y=ca.vertcat(y, x_next[: self.nx]), x_start=x_start,
+        still = estimable.holding({estimable.names[i]: p[i] for i in estimable.free})
+        found, noise = Estimate(p, self._first_nodes(p)), estimable.spread
+        stages = [(still, _PENALTIES[0]), *((estimable, each) for each in _PENALTIES)]
+        for stage, penalty in [*stages, stages[-1]]:
+            assert found.initial is not None
+            spread = np.vstack(found.initial).std(axis=0)
+            spread = np.where(spread > 1e-6 * self.scales, spread, self.scales)
+            # A gap as large as a state's spread counts like one output as far from its mean.
+            stiffness = penalty * np.max(estimable.spread / noise) / spread
+            segments = _Segments(
+                stage.predictor, stage.rows(found.p), found.p, stage.free, self.states, 1 / noise,
+                stage.options.loss, shooting=self, stiffness=stiffness,
             )  # fmt: skip
-        return step.derived[Shooting]
+            objective = _Segmented(stage, segments, noise, monitor)
+            found = objective.minimise(found.initial, _ITERATIONS, _TOLERANCE)
+            if not np.isfinite(found.cost):
+                return found
+            # The errors tell the noise only once the gaps are closed.
+            noise = found.noise if penalty == _PENALTIES[-1] and found.noise is not None else noise
+        assert found.factor is not None and found.initial is not None
+        theta = segments.pack(found.initial)
+        if (
+            sum(np.sum(each**2) for each in segments.values(theta))
+            < 0.99 * segments.linearise(theta).cost
+        ):
+            return Estimate(found.p, message="multiple shooting left gaps between its segments")
+        first = [self.states.index(each) for each in estimable.states]
+        return replace(
+            found,
+            initial=[nodes[0, first] for nodes in found.initial],
+            factor=_without_nodes(found.factor, len(estimable.free)),
+            segmented=plain_errors(segments, theta),
+        )
+
+    def _first_nodes(self, p: np.ndarray) -> list[np.ndarray]:
+        """The states of a whole run; where that has run away, the initial ones."""
+        estimable, found = self.estimable, []
+        for record, part in enumerate(estimable.records.parts):
+            step, rows = estimable.recording(p, record, False)[0], estimable.records.rows[record]
+            own = p[estimable.places[record]]
+            state, is_near = begin(step, own, rows[0]), True
+            nodes: list[np.ndarray] = []
+            for first, end in pairwise(self.edges[record]):
+                nodes.append(state.x[self.states] if is_near else nodes[0])
+                misses = np.abs(run(step, own, rows[first:end], state) - part.y_matrix[first:end])
+                is_near &= np.isfinite(state.x).all() and not (misses > 10 * estimable.spread).any()
+            found.append(np.array(nodes))
+        return found
+
+
+class _Segmented(Objective):
+    def linear(self) -> list[int]:
+        return []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Segments(Residuals):
+    """θ holds the free parameters, then each record's nodes. The gaps are further residuals."""
+
+    shooting: Shooting
+    stiffness: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.free) + self.shooting.segments * len(self.states)
+
+    def pack(self, initial: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        return np.concatenate([self.p[list(self.free)], *map(np.ravel, initial or ())])
+
+    def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        p = self.p.copy()
+        p[list(self.free)] = theta[: len(self.free)]
+        nodes = theta[len(self.free) :].reshape(-1, len(self.states))
+        return p, np.split(nodes, np.cumsum([len(each) - 1 for each in self.shooting.edges])[:-1])
+
+    def values(self, theta: np.ndarray) -> list[np.ndarray]:
+        ny = len(self.weights)
+        return [np.vstack([each[:, :ny, -1] for each in runs]) for runs in self._runs_of(theta)]
+
+    def linearise(self, theta: np.ndarray, precise: bool = False) -> Factor:
+        nx, ny, blocks = len(self.states), len(self.weights), []
+        first = len(self.free)
+        for record, runs in enumerate(self._runs_of(theta)):
+            own = [self._columns[i] for i in self._places[record].tolist() if i in self._columns]
+            for count, found in enumerate(runs, 1):
+                if not (np.abs(found) < 1e100).all():
+                    return Factor.failed(self.size)
+                rows = np.linalg.qr(found[:, :ny].reshape(-1, found.shape[2]), mode="r")
+                block = np.zeros((len(rows) + nx, self.size + 1))
+                block[:, [*own, *range(first, first + nx), -1]] = np.vstack([rows, found[-1, ny:]])
+                first += nx
+                if count == len(self.shooting.edges[record]) - 1:
+                    block[-nx:] = 0.0
+                else:
+                    block[-nx:, first : first + nx] = -np.eye(nx)
+                    block[-nx:, -1] -= theta[first : first + nx]
+                    block[-nx:] *= self.stiffness[:, None]
+                blocks.append(block)
+        return Factor(np.vstack(blocks), self.count)
+
+    @property
+    def _places(self) -> np.ndarray:
+        return self.shooting.estimable.places
+
+    @cached_property
+    def _columns(self) -> dict[int, int]:
+        return {i: column for column, i in enumerate(self.free)}
+
+    def _runs_of(self, theta: np.ndarray) -> Iterator[list[np.ndarray]]:
+        """For each record and segment, [derivatives, value] of each residual and next state.
+
+        One run goes through all segments, and so carries clocks and delay lines along. What a
+        line holds of the segment before counts as if it came from this segment's node.
+        """
+        (p, nodes), estimable, nx = self.unpack(theta), self.shooting.estimable, len(self.states)
+        for record, (rows, edges) in enumerate(zip(self.records, self.shooting.edges, strict=True)):
+            places, resets = self._places[record], np.zeros((len(rows), 2 * nx))
+            resets[edges[:-1]] = np.hstack([np.ones_like(nodes[record]), nodes[record]])
+            resets[0, :nx] = estimable.loose[record, self.states]
+            step = _from_nodes(estimable.recording(p, record, False)[0], self.states, self.loss)
+            free = [at for at, i in enumerate(places.tolist()) if i in self._columns]
+            slopes = sensitivities(step, [*free, *range(len(places), len(places) + nx)])
+            own = np.concatenate([p[places], np.zeros(nx), self.weights])
+            found = np.vstack([each.copy() for each in slopes.rows(own, np.hstack([resets, rows]))])
+            yield np.split(found.reshape(len(rows), -1, len(free) + nx + 1), edges[1:-1])
+
+
+def _from_nodes(predictor: Step, states: Sequence[int], loss: str) -> Step:
+    """Takes (which states to set, their node, u, y, observed), with p = (p, a shift, weights).
+
+    It puts out the residuals and the next states. Their derivatives by the shift are those by
+    the latest node.
+    """
+    if (key := (Shooting, tuple(states), loss)) not in predictor.derived:
+        kind, ny, states = predictor.kind, predictor.ny, list(states)
+        x, inputs, p, received = predictor.symbols()
+        sets, node, shift = (kind.sym(name, len(states)) for name in ("sets", "node", "shift"))
+        weights, now = kind.sym("weights", ny), kind(x)
+        now[states] = ca.if_else(sets, node + shift, x[states])
+        x_next, predicted, sent = predictor.function(now, inputs, p, received)
+        x_start, fill = predictor.start(inputs, p)
+        residuals = LOSSES[loss](inputs[-ny:] * weights * (inputs[-2 * ny : -ny] - predicted))
+        predictor.derived[key] = Step.of(
+            x, ca.vertcat(sets, node, inputs), ca.vertcat(p, shift, weights),
+            x_next=x_next, y=[residuals, x_next[states]], x_start=x_start,
+            received=received, sent=sent, fill=fill, lags=predictor.lags(p),
+        )  # fmt: skip
+    return predictor.derived[key]
+
+
+def _without_nodes(factor: Factor, free: int) -> Factor:
+    """With the nodes' columns first, the rest of a QR factor is that of p with free nodes."""
+    nodes = free + np.flatnonzero(factor.jacobian[:, free:].any(axis=0))
+    triangle = np.array(np.linalg.qr(factor.matrix[:, [*nodes, *range(free), -1]], mode="r"))
+    return Factor(triangle[len(nodes) :, len(nodes) :], factor.count)

@@ -1,7 +1,7 @@
 """What `calibrate` was asked to do, checked before any run."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,16 @@ from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
 from pyident.data.dataset import Dataset, Names, as_names
 from pyident.data.recordings import recordings
-from pyident.estimate.physical.unknowns import Bounds, Free, checked_bounds
+from pyident.fmi import values as fmu_values
+from pyident.fmi.description import REAL_TYPES
 from pyident.plants.initial_state import named_like_starts
-from pyident.plants.open_loop import OpenLoop, settling_samples
 from pyident.plants.plant import Plant
+from pyident.plants.runs import Run, settling_samples
+from pyident.plants.trials import own_value
 from pyident.plants.twin.twin import Twin
 
-
-def choice(name: str, value: Any, choices: Sequence[str]) -> str:
-    if value not in choices:
-        raise unknown(name, value, choices)
-    return value
+Bounds = tuple[float, float]
+Free = Mapping[str, Any] | Sequence[str] | str
 
 
 def matched_records(
@@ -32,7 +31,7 @@ def matched_records(
         given = [_renamed(plant, each, ports) for each in given]
     records = recordings(given)
     for record in records:
-        OpenLoop.of(plant, {name: record[name] for name in record.inputs}, record.dt,
+        Run.of(plant, {name: record[name] for name in record.inputs}, record.dt,
                     outputs=record.outputs, samples=len(record), settle=settle)  # fmt: skip
     return records
 
@@ -127,15 +126,62 @@ def free_parameters(
     return bounds, [name for name in bounds if name in starts or name in as_names(per_recording)]
 
 
-def known_noise(noise: Mapping[str, float] | None, outputs: Sequence[str]) -> np.ndarray:
+def checked_bounds(plant: Plant, free: Free) -> dict[str, Bounds]:
+    """Each free parameter's bounds, within those that the plant declares."""
+    if not isinstance(free or (), Iterable):
+        raise InputError(f"free must map names to (low, high), or list names, not be {free!r}.")
+    given = dict.fromkeys([free] if isinstance(free, str) else free or ())
+    given |= free if isinstance(free, Mapping) else {}
+    bounds = {}
+    for name, limits in given.items():
+        elements = [each.name for each in fmu_values.elements(plant.variables, str(name))]
+        for element in elements or [str(name)]:
+            bounds[element] = _bounds(plant, element, limits)
+    return bounds
+
+
+def _bounds(plant: Plant, name: str, limits: Any) -> Bounds:
+    variable = plant.parameter(name)
+    if variable.type not in REAL_TYPES:
+        raise InputError(
+            f"{name} of {plant.name} is of type {variable.type}; only a real number can be free."
+        )
+    try:
+        low, high = (None, None) if limits is None else limits
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if math.isnan(low) or math.isnan(high):
+        raise InputError(f"The bounds of {name} must be (low, high) or None, not {limits!r}.")
+    if low >= high:
+        advice = "Swap them." if low > high else "To fix it, set its value and leave it out."
+        raise InputError(
+            f"The bounds of {name} are reversed or equal: {low:g} is not below {high:g}. {advice}"
+        )
+    start = own_value(plant, name)
+    if not low <= start <= high:
+        raise InputError(
+            f"{name} starts at {start:g}, outside its bounds {low:g} to {high:g}. Widen them, or "
+            f"give another start: --set {name}=VALUE, or plant.with_parameters(...) in Python."
+        )
+    low = low if variable.low is None else max(low, variable.low)
+    high = high if variable.high is None else min(high, variable.high)
+    if low >= high:
+        declared = fmu_values.declared_range(variable)
+        raise InputError(f"{name} of {plant.name} must be {declared}, which leaves it no room.")
+    return low, high
+
+
+def known_noise(noise: Mapping[str, float] | None, outputs: Sequence[str]) -> dict[str, float]:
     if not isinstance(noise or {}, Mapping):
-        raise InputError(f"noise must map outputs to standard deviations, not be {noise!r}.")
+        raise InputError(f"noise_std must map outputs to standard deviations, not be {noise!r}.")
     for name, std in (noise or {}).items():
         if name not in outputs:
             raise unknown("output", name, outputs, "the data")
         if not (isinstance(std, int | float | np.number) and 0 < std < math.inf):
             raise InputError(f"The noise of {name} must be a positive number, not {std!r}.")
-    return np.array([(noise or {}).get(name, np.nan) for name in outputs], dtype=float)
+    return dict(noise or {})
 
 
 def check_count(records: Sequence[Dataset], unknowns: int) -> None:

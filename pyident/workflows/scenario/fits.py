@@ -92,10 +92,10 @@ class FitJob:
             if other not in earlier:
                 raise unknown("fit", other, earlier, "the file above this one")
         if table.calibrate is not None:
-            from pyident.estimate.physical.unknowns import checked_bounds
+            from pyident.estimate.physical.request import checked_bounds
 
             job.subject = _plant(table.calibrate, experiments[job.sources[0]])
-            for key in job.options.keys() & {"free", "ports", "noise"}:
+            for key in job.options.keys() & {"free", "ports", "noise", "noise_std"}:
                 job.options[key] = flattened(job.options[key])
             checked_bounds(job.subject, job.options.get("free", ()))
         else:

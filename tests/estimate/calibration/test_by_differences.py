@@ -59,9 +59,7 @@ def test_trials_that_crash_hang_or_give_nan_are_counted_and_the_search_goes_on(t
     assert values(result) == pytest.approx({"gain": 2, "tau": 1}, rel=1e-3)
     assert result.converged
     assert result.rejected >= 3
-    assert any(
-        f"{result.rejected} of {result.trials} trial runs failed" in w for w in result.warnings
-    )
+    assert "failed-trials" in [each.code for each in result.warnings]
 
 
 @pytest.mark.cc

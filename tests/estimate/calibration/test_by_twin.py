@@ -8,7 +8,7 @@ import pytest
 
 import pyident
 from pyident import Dataset, Plant, calibrate
-from pyident.estimate.physical.objective import Objective
+from pyident.estimate.core.records import ByRecord
 from pyident.report.calibration import calibration_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
@@ -23,6 +23,10 @@ LAG = (
 
 def values(result):
     return {name: each.value for name, each in result.parameters.items()}
+
+
+def kinds(result):
+    return {(each.code, each.subject) for each in result.warnings}
 
 
 def lag_record(gain, tau, y0=0.0, noise=0.0, seed=0):
@@ -44,7 +48,7 @@ def test_known_values_are_recovered_and_confirmed_on_the_binary(measure):
     assert values(result) == pytest.approx(STIRRER, rel=1e-4)
     assert result.converged
     assert result.derivatives == "exact"
-    assert not [each for each in result.warnings if "its symbolic twin runs it" not in each]
+    assert not [each for each in result.warnings if each.severity != "note"]
     assert result.plant.parameters["Cw"] == result.parameters["Cw"].value
     if plant.runs_by == "cs":
         assert max(result.binary_gap.values()) < 1e-3
@@ -102,7 +106,7 @@ def test_an_optimum_that_is_stiffer_than_the_start_gets_a_finer_scheme(lag):
 def test_a_bound_that_holds_a_parameter_back_is_named(lag):
     result = calibrate(lag, lag_record(3.0, 3.0), {"gain": (1, 2.5), "tau": (1, 9)}, starts=1)
     assert values(result)["gain"] == pytest.approx(2.5)
-    assert any("gain sits on its upper bound" in each for each in result.warnings)
+    assert ("on-bound", "gain") in kinds(result)
 
 
 def test_ipopt_keeps_a_constraint(lag):
@@ -126,8 +130,10 @@ def test_what_the_data_cannot_tell_is_named(lag):
     assert result.plant.parameters["spare"] == 1
     assert result.parameters["gain"].std == result.parameters["trim"].std == np.inf
     assert result.parameters["tau"].std < 0.05
-    assert any("spare moves no output" in each for each in result.warnings)
-    assert any("it determines only gain·trim" in each for each in result.warnings)
+    assert ("no-effect", "spare") in kinds(result)
+    assert ("not-determined", "gain") in kinds(result)
+    shares = [move / values(result)[name] for name, move in result.combinations[0].moves.items()]
+    assert shares[0] == pytest.approx(-shares[1], rel=1e-3)
 
 
 def test_multiple_shooting_finds_a_frequency_that_single_shooting_misses(paper_plant):
@@ -138,7 +144,7 @@ def test_multiple_shooting_finds_a_frequency_that_single_shooting_misses(paper_p
     data = Dataset(y=np.cos(2.3 * 0.2 * np.arange(400)), dt=0.2)
     single = calibrate(plant, data, {"w": (0.1, 5)}, shooting="single", starts=1)
     assert abs(values(single)["w"] - 2.3) > 0.5
-    assert any("trivial baseline" in each for each in single.warnings)
+    assert ("poor-fit", "y") in kinds(single)
     assert values(calibrate(plant, data, {"w": (0.1, 5)}, starts=1))["w"] == pytest.approx(
         2.3, 1e-5
     )
@@ -156,7 +162,7 @@ def test_an_unstable_plant_is_calibrated_from_a_closed_loop_record(paper_plant):
         y[k + 1] = growth * y[k] + (growth - 1) * 2 * u[k]
     result = calibrate(plant, Dataset(u, y[:-1] + 0.001 * rng.normal(size=400), 0.1), ["a", "b"])
     assert values(result) == pytest.approx({"a": 1.0, "b": 2.0}, rel=1e-2)
-    assert any("unstable" in each for each in result.warnings)
+    assert ("multiple-shooting", "") in kinds(result)
 
 
 def test_a_threshold_has_no_derivative_but_is_still_estimated(paper_plant):
@@ -183,7 +189,7 @@ def test_other_starts_leave_a_local_minimum_alike_on_any_executor(paper_plant):
 
 
 def test_ctrl_c_keeps_the_best_point_so_far(lag, monkeypatch, tmp_path):
-    linearise, calls = Objective.linearise, []
+    linearise, calls = ByRecord.linearise, []
 
     def interrupted(self, theta, *rest):
         calls.append(theta)
@@ -191,12 +197,12 @@ def test_ctrl_c_keeps_the_best_point_so_far(lag, monkeypatch, tmp_path):
             signal.raise_signal(signal.SIGINT)
         return linearise(self, theta, *rest)
 
-    monkeypatch.setattr(Objective, "linearise", interrupted)
+    monkeypatch.setattr(ByRecord, "linearise", interrupted)
     data = lag_record(3.0, 4.0)
     result = calibrate(lag, data, ["gain", "tau"])
     assert not result.converged
-    assert "interrupted" in result.warnings[0]
-    with pytest.warns(pyident.PyidentWarning, match="did not converge"):
+    assert result.warnings[0].code == "interrupted"
+    with pytest.warns(pyident.PyidentWarning):
         assert pyident.load(result.model.save(tmp_path / "m.json")).cautions
     assert list(values(result).values()) == list(calls[1])
     assert result.scores.simulation.rmse < np.sqrt(np.mean((lag_record(2, 3).y - data.y) ** 2)) / 5

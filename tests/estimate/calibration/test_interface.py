@@ -50,7 +50,7 @@ def result(data):
     ],
 )
 def test_bad_input_is_refused_by_name_before_any_run(data, free, options, message, monkeypatch):
-    monkeypatch.delattr("pyident.estimate.physical.job.Job.run")
+    monkeypatch.delattr("pyident.estimate.core.estimator.Estimator.run")
     with pytest.raises(InputError, match=message):
         calibrate("CascadedTanks", data, free, **options)
 
@@ -146,7 +146,7 @@ def test_ctrl_c_saves_the_best_so_far_with_its_own_status(data, tmp_path, monkey
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pyident.estimate.physical.search.Search._sharpen", interrupt)
+    monkeypatch.setattr("pyident.estimate.core.estimator.Estimator._adapt", interrupt)
     log, saved = data.to_csv(tmp_path / "log.csv"), tmp_path / "m.json"
     words = ["calibrate", "CascadedTanks", str(log), "--free", "k3", "--free", "k4"]
     assert main([*words, "-o", str(saved)]) == 130

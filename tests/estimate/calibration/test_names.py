@@ -44,4 +44,4 @@ def test_an_initial_state_that_cannot_be_estimated_is_named(paper_plant):
     data = Dataset(np.ones(len(TIME)), 1 + np.exp(-TIME), 0.25, inputs=["u"], outputs=["y"])
     result = calibrate(plant, data, initial="estimate")
     assert result.parameters["y0"].value == pytest.approx(2, rel=1e-4)
-    assert any("initial value of pump.w is not estimated" in each for each in result.warnings)
+    assert ("initial-state", "pump.w") in [(each.code, each.subject) for each in result.warnings]

@@ -84,4 +84,4 @@ def test_a_curve_that_the_data_does_not_call_for_is_said_to_be_so(known):
     u = known.rng.normal(size=500)
     result = fit(Dataset(u, known.noisy(lfilter([0, 1], [1, -0.5], u))), "wiener")
     assert result.search[0].structure == "tf(1,1,1)" != result.structure
-    assert any("no reason for the extra block" in each for each in result.warnings)
+    assert any(each.code == "simpler-model" for each in result.warnings)

@@ -8,17 +8,17 @@ from itertools import islice
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
 from pyident.estimate.blocks.initialisation.noise import carried, with_noise
 from pyident.estimate.blocks.initialisation.warm_start import imitations, transplanted
-from pyident.estimate.core.multistart import tournament
+from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.optimise import multistart
 from pyident.estimate.options import Options
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.knots import Spline
 from pyident.models.blocks.process import ProcessBlock
 from pyident.models.network import Network, total
-from pyident.models.network import network as laid_out
 from pyident.models.parameters import resolve
 
 _SAMPLES_FOR_A_PARAMETER, _EXCERPT = 150, (1500, 4000)
@@ -27,33 +27,29 @@ _WORTHWHILE = 0.01
 _STAND_IN = Spline(9)
 
 
-def find_start(objective: Objective, executor: Executor | None = None) -> Point:
-    brief = _on_excerpt(objective)
+def find_start(estimable: BlockEstimable, executor: Executor | None = None) -> Estimate:
+    brief = _on_excerpt(estimable)
     with np.errstate(all="ignore"):
         points = _free_run_optima(brief.plain, executor)
         if others := _by_way_of_splines(brief.plain, executor):
-            points = tournament(brief.plain, others, executor) + points
+            points = multistart(brief.plain, others, executor) + points
             points.sort(key=lambda point: point.cost)
-        if objective.network.noise is not None:
-            points = tournament(brief, with_noise(brief, points), executor)
+        if estimable.network.noise is not None:
+            points = multistart(brief, with_noise(brief, points), executor)
     best = points[0]
-    return best if brief is objective else Point(best.p, noise=best.noise)
+    return best if brief is estimable else Estimate(best.p, noise=best.noise)
 
 
-def given_start(objective: Objective, start: BlockModel | Mapping[str, float]) -> Point:
+def given_start(estimable: BlockEstimable, start: BlockModel | Mapping[str, float]) -> Estimate:
     """From the user's model, or from our own start with the user's values put in."""
-    network = objective.network
+    network = estimable.network
     if not isinstance(start, BlockModel):
         given = {network.names.index(resolve(name, network.names)): v for name, v in start.items()}
-        held = {
-            **{network.names[i]: value for i, value in given.items()},
-            **objective.options.fixed,
-        }
-        found = find_start(replace(objective, options=replace(objective.options, fixed=held)))
-        return Point(found.p, noise=found.noise)
+        found = find_start(estimable.holding({network.names[i]: v for i, v in given.items()}))
+        return Estimate(found.p, noise=found.noise)
     if start.network.names == network.names and start.structure == network.structure:
-        return Point(np.array(start.p))
-    brief = _on_excerpt(objective)
+        return Estimate(np.array(start.p))
+    brief = _on_excerpt(estimable)
     with np.errstate(all="ignore"):
         if not (draft := transplanted(brief.plain, start.network, start.p)):
             raise InputError(
@@ -63,66 +59,72 @@ def given_start(objective: Objective, start: BlockModel | Mapping[str, float]) -
         return warm_start(brief, draft[1], start.network, start.p)
 
 
-def warm_start(objective: Objective, draft: np.ndarray, known: Network, p: np.ndarray) -> Point:
+def warm_start(
+    estimable: BlockEstimable, draft: np.ndarray, known: Network, p: np.ndarray
+) -> Estimate:
     """From values that leave the noise model out, with `known`'s noise model if that is better."""
-    network = objective.network
+    network = estimable.network
     if network.noise is None:
-        return Point(draft)
-    options = [each.p for each in with_noise(objective, [Point(draft)], thorough=False)]
+        return Estimate(draft)
+    options = [each.p for each in with_noise(estimable, [Estimate(draft)], thorough=False)]
     if known.noise is not None:
-        options.append(carried(objective.plain.network, draft, network))
+        options.append(carried(estimable.plain.network, draft, network))
         for ours, theirs in zip(network.noise_filters, known.noise_filters, strict=True):
             for new, old in zip(ours, theirs, strict=True):
                 options[-1][new[: len(old)]] = p[old[: len(new)]]
 
     def size(values: np.ndarray) -> float:
-        residuals = objective.residuals(values, objective.records.spread)
+        residuals = estimable.residuals(values, estimable.records.spread)
         late = (each[len(each) // 10 :] for each in residuals.values(residuals.pack()))
         return float(np.nan_to_num(sum(each.var(axis=0).sum() for each in late), nan=np.inf))
 
-    return Point(min(map(objective.admitted, options), key=size))
+    return Estimate(min(map(estimable.admitted, options), key=size))
 
 
-def _on_excerpt(objective: Objective) -> Objective:
-    samples = int(np.clip(_SAMPLES_FOR_A_PARAMETER * len(objective.free), *_EXCERPT))
-    return objective.on(objective.records.excerpt(samples))
+def _on_excerpt(estimable: BlockEstimable) -> BlockEstimable:
+    samples = int(np.clip(_SAMPLES_FOR_A_PARAMETER * len(estimable.free), *_EXCERPT))
+    return estimable.on(estimable.records.excerpt(samples))
 
 
-def _by_way_of_splines(objective: Objective, executor: Executor | None) -> list[Point]:
+def _by_way_of_splines(estimable: BlockEstimable, executor: Executor | None) -> list[Estimate]:
     """An inner curve with moving parts has many minima. A spline in its place shows its shape."""
-    own = objective.network
+    own = estimable.network
     ends = {wire for wires in own.sums for wire in wires}
     hard = [
         n.block
         for n in own.nodes
         if n.block.static and n.having("shape") and n.outputs[0] not in ends
     ]
-    if not hard or len(objective.records) < _SAMPLES_FOR_A_PARAMETER:
+    if not hard or len(estimable.records) < _SAMPLES_FOR_A_PARAMETER:
         return []
     structure = own.structure.changed(lambda block: _STAND_IN if block in hard else block)
-    layout = laid_out(structure, None, own.inputs, own.outputs, own.dt)
-    options = Options(initial=objective.options.initial, loss=objective.options.loss)
-    p = _free_run_optima(Objective(layout, objective.records, options), executor)[0].p
-    return [Point(each) for rank in range(3) for each in imitations(objective, layout, p, rank)]
+    options = Options(initial=estimable.options.initial, loss=estimable.options.loss)
+    stand_in = BlockEstimable(estimable.records, options, structure=structure)
+    p = _free_run_optima(stand_in, executor)[0].p
+    return [
+        Estimate(each)
+        for rank in range(3)
+        for each in imitations(estimable, stand_in.network, p, rank)
+    ]
 
 
-def _free_run_optima(objective: Objective, executor: Executor | None) -> list[Point]:
-    network, y = objective.network, objective.records.y
-    guesser = Guesser(objective)
-    draft = guesser.blank(objective.admitted(network.defaults()))
+def _free_run_optima(estimable: BlockEstimable, executor: Executor | None) -> list[Estimate]:
+    network, y = estimable.network, estimable.records.y
+    guesser = Guesser(estimable)
+    draft = guesser.blank(estimable.admitted(network.defaults()))
     together = any(len(node.outputs) > 1 for node in network.nodes)
-    points: list[Point] = []
+    points: list[Estimate] = []
     for output, wires in enumerate(network.sums):
         if draft.knows(wires):
             continue
         drafts = list(islice(guesser.for_sum(draft, wires, y[:, output]), _MOST_STARTS))
         if together:
             drafts = [_completed(guesser, each) for each in drafts]
-        drafts += _prompt(objective, drafts[:1], wires)
-        focused = objective if together or y.shape[1] == 1 else replace(objective, focus=output)
-        points = tournament(focused, _points(drafts or [draft]), executor)
+        drafts += _prompt(estimable, drafts[:1], wires)
+        focused = estimable if together or y.shape[1] == 1 else replace(estimable, focus=output)
+        points = multistart(focused, _points(drafts or [draft]), executor)
         while again := list(_reseeded(guesser, draft, points[0].p, output)):
-            better = tournament(focused, _points(again), executor)
+            better = multistart(focused, _points(again), executor)
             if not better[0].cost < points[0].cost - _WORTHWHILE:
                 points = sorted([*points, better[0]], key=lambda point: point.cost)
                 break
@@ -131,33 +133,35 @@ def _free_run_optima(objective: Objective, executor: Executor | None) -> list[Po
             guesser, points[0].p, network.sums if together else network.sums[: output + 1]
         )
     if y.shape[1] > 1 and not together:
-        points = tournament(objective, [Point(points[0].p)])
+        points = multistart(estimable, [Estimate(points[0].p)])
     return points
 
 
-def _prompt(objective: Objective, drafts: Sequence[Guess], wires: tuple[int, ...]) -> list[Guess]:
+def _prompt(
+    estimable: BlockEstimable, drafts: Sequence[Guess], wires: tuple[int, ...]
+) -> list[Guess]:
     """The drafts with quick process models, where an integrator is one of several branches.
 
     After a few steps its ramps pass for another input's late response, and scans follow them.
     """
-    network = objective.network
+    network = estimable.network
     nodes = [node for node in network.upstream(wires) if isinstance(node.block, ProcessBlock)]
     if len(wires) < 2 or not any(node.block.integrates for node in nodes):
         return []
-    lag = network.dt * max(map(len, objective.records.parts)) / 50
+    lag = network.dt * max(map(len, estimable.records.parts)) / 50
     quick = {"delay": network.dt / 2, "tau": lag, "b": lag, "a": lag**2 / 8}
     found = []
     for draft in drafts:
         p = draft.p.copy()
         for node in nodes:
             node.assign(p, {name: value for name, value in quick.items() if name in node.index})
-        found.append(replace(draft, p=objective.admitted(p)))
+        found.append(replace(draft, p=estimable.admitted(p)))
     return found
 
 
 def _reseeded(guesser: Guesser, before: Guess, p: np.ndarray, output: int) -> Iterator[Guess]:
     """Each branch of each sum guessed anew, now that the others are known well."""
-    network, y = guesser.objective.network, guesser.objective.records.y[:, output]
+    network, y = guesser.estimable.network, guesser.estimable.records.y[:, output]
     nodes = network.upstream(network.sums[output])
     sums = [
         wires
@@ -179,19 +183,19 @@ def _reseeded(guesser: Guesser, before: Guess, p: np.ndarray, output: int) -> It
 
 
 def _completed(guesser: Guesser, draft: Guess) -> Guess:
-    for wires, y in zip(guesser.objective.network.sums, guesser.objective.records.y.T, strict=True):
+    for wires, y in zip(guesser.estimable.network.sums, guesser.estimable.records.y.T, strict=True):
         draft = next(guesser.for_sum(draft, wires, y), draft)
     return draft
 
 
 def _known(guesser: Guesser, p: np.ndarray, sums: Sequence[tuple[int, ...]]) -> Guess:
     """A draft that takes all that leads to these sums as settled."""
-    network, u = guesser.objective.network, guesser.objective.records.u
+    network, u = guesser.estimable.network, guesser.estimable.records.u
     nodes = network.upstream(sum(sums, ()))
     wires = [*range(u.shape[1]), *(wire for node in nodes for wire in node.outputs)]
     signals = network.signals(p, u)
     return Guess(p, {wire: signals[wire] for wire in wires})
 
 
-def _points(drafts: Sequence[Guess]) -> list[Point]:
-    return [Point(p) for p in {draft.p.tobytes(): draft.p for draft in drafts}.values()]
+def _points(drafts: Sequence[Guess]) -> list[Estimate]:
+    return [Estimate(p) for p in {draft.p.tobytes(): draft.p for draft in drafts}.values()]

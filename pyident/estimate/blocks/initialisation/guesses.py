@@ -10,7 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 
-from pyident.estimate.blocks.estimable import Objective
+from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, shares, standard
 from pyident.estimate.blocks.initialisation.splits import front_signals
 from pyident.models.blocks.base import Values
@@ -39,12 +39,12 @@ class Guess:
 
 @dataclass(frozen=True, eq=False)
 class Guesser:
-    """Makes drafts for one objective's network and records."""
+    """Makes drafts for one estimable's network and records."""
 
-    objective: Objective
+    estimable: BlockEstimable
 
     def blank(self, p: np.ndarray) -> Guess:
-        return Guess(p, dict(enumerate(self.objective.records.u.T)))
+        return Guess(p, dict(enumerate(self.estimable.records.u.T)))
 
     def for_sum(self, draft: Guess, wires: Sum, target: np.ndarray) -> Iterator[Guess]:
         """Drafts in which these wires add up to about the target."""
@@ -66,7 +66,7 @@ class Guesser:
 
     def path_to(self, draft: Guess, wire: int) -> list[Node]:
         """The blocks without values that lead to a wire, back to where signals meet."""
-        producers = self.objective.network.producers
+        producers = self.estimable.network.producers
         path = [producers[wire]]
         while len(given := sum(path[0].inputs, ())) == 1 and not draft.knows(given):
             if len(producers[given[0]].outputs) > 1:
@@ -77,14 +77,14 @@ class Guesser:
     def give(self, draft: Guess, node: Node, values: Values) -> Guess:
         u, p = node.input(draft.signals), draft.p.copy()
         node.assign(p, {**node.block.constants(u), **values})
-        p = self.objective.admitted(p)
-        outputs = node.respond(p, u, self.objective.network.dt)
+        p = self.estimable.admitted(p)
+        outputs = node.respond(p, u, self.estimable.network.dt)
         return Guess(p, {**draft.signals, **dict(zip(node.outputs, outputs, strict=True))})
 
     def guessed(self, draft: Guess, node: Node, target: np.ndarray, most: int) -> Iterator[Guess]:
-        u, dt = node.input(draft.signals), self.objective.network.dt
+        u, dt = node.input(draft.signals), self.estimable.network.dt
         if len(node.outputs) > 1:
-            target = self.objective.records.y
+            target = self.estimable.records.y
         if np.abs(u).max() < 1e100 and np.isfinite(target).all():
             for values in islice(node.block.guess(u, target, dt), min(most, node.block.tries)):
                 yield self.give(draft, node, values)
@@ -106,7 +106,7 @@ class Guesser:
     def _passing(self, draft: Guess, sums: Sequence[Sum], power: int) -> Guess:
         """Each of these signals as near as it can be to a power of the input that it comes from."""
         for wires in sums:
-            source = min(self.objective.network.sources(self.objective.network.producers[wires[0]]))
+            source = min(self.estimable.network.sources(self.estimable.network.producers[wires[0]]))
             stand_in = standard(draft.signals[source]) ** power
             draft = next(self.for_sum(draft, wires, stand_in), draft)
         return draft
@@ -161,7 +161,7 @@ class Guesser:
 
     def _for_branches(self, draft: Guess, wires: Sum, target: np.ndarray) -> Iterator[Guess]:
         """Branches on separate inputs begin with a joint regression; others take turns to lead."""
-        network = self.objective.network
+        network = self.estimable.network
         sources = [network.sources(network.producers[wire]) for wire in wires]
         if all(len(each) == 1 for each in sources) and len(set().union(*sources)) == len(wires):
             inputs = [draft.signals[min(each)] for each in sources]
@@ -190,7 +190,7 @@ class Guesser:
 
     def without(self, draft: Guess, wire: int, kept: Guess) -> Guess:
         """The draft with the branch that ends in this wire open again, as far as `kept` allows."""
-        network = self.objective.network
+        network = self.estimable.network
         gone = {out for node in network.upstream((wire,)) for out in node.outputs} - set(
             kept.signals
         )

@@ -7,7 +7,8 @@ from itertools import islice
 import numpy as np
 
 from pyident.analysis.arma import ArmaModel, guess_arma, whitened
-from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.core.estimable import Estimate
 from pyident.models.network import Network, total
 from pyident.models.noise import Shared
 
@@ -15,23 +16,25 @@ from pyident.models.noise import Shared
 _STRONGLY_COLOURED = 10.0
 
 
-def with_noise(objective: Objective, points: Sequence[Point], thorough: bool = True) -> list[Point]:
-    """Starts for an objective from those of the same without its noise model."""
-    network, plain, found = objective.network, objective.plain, []
+def with_noise(
+    estimable: BlockEstimable, points: Sequence[Estimate], thorough: bool = True
+) -> list[Estimate]:
+    """Starts for an estimable from those of the same without its noise model."""
+    network, plain, found = estimable.network, estimable.plain, []
     for rank, point in enumerate(points[:2]):
         errors = _errors(plain, point)
         if not np.isfinite(errors).all():
-            found.append(Point(carried(plain.network, point.p, network)))
+            found.append(Estimate(carried(plain.network, point.p, network)))
             continue
         values = [point.p]
         if thorough and not rank:
             values += _prefiltered(plain, point.p, errors)
         for each in values:
-            found += [Point(p) for p in _coloured(network, plain.network, each, errors)]
+            found += [Estimate(p) for p in _coloured(network, plain.network, each, errors)]
     return found
 
 
-def _errors(plain: Objective, point: Point) -> np.ndarray:
+def _errors(plain: BlockEstimable, point: Estimate) -> np.ndarray:
     records = plain.records
     if point.initial is None:
         # Block by block, which builds nothing new; the start-up transient is left out.
@@ -68,7 +71,7 @@ def _coloured(
         yield found
 
 
-def _prefiltered(plain: Objective, p: np.ndarray, errors: np.ndarray) -> Iterator[np.ndarray]:
+def _prefiltered(plain: BlockEstimable, p: np.ndarray, errors: np.ndarray) -> Iterator[np.ndarray]:
     """The last filters guessed again, from signals that the noise's colour is taken out of."""
     network = plain.network
     signals = network.signals(p, plain.records.u)

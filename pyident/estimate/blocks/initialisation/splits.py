@@ -7,12 +7,12 @@ import numpy as np
 
 from pyident.data.dataset import Dataset
 from pyident.engine.filters import filtered
-from pyident.estimate.blocks.estimable import Objective, Point
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.optimise import refine
 from pyident.estimate.core.records import Records
 from pyident.models.blocks.linear import Transfer
 from pyident.models.guesses.regression import regress
-from pyident.models.network import network
 from pyident.models.parameters import series
 from pyident.models.structure import Chain
 
@@ -43,13 +43,13 @@ def front_signals(
 
 
 def best_linear(u: np.ndarray, y: np.ndarray, block: Transfer) -> tuple[np.ndarray, np.ndarray]:
-    layout = network(Chain(block), None, ("u",), ("y",), 1.0)
-    objective, (node,) = Objective(layout, Records([Dataset(u, y)], [False])), layout.nodes
+    estimable = BlockEstimable(Records([Dataset(u, y)], [False]), structure=Chain(block))
+    layout, (node,) = estimable.network, estimable.network.nodes
     points = []
     for values in islice(block.guess(u, y, 1.0), block.tries):
         p = layout.defaults()
         node.assign(p, {**block.constants(u), **values})
-        points.append(refine(objective, Point(p), 15))
+        points.append(refine(estimable, Estimate(p), 15))
     values = node.values(min(points, key=lambda point: point.cost).p)
     return np.array(series(values, "b")), np.array([1.0, *series(values, "f")])
 

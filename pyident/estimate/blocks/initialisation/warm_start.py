@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pyident.estimate.blocks.estimable import Objective
+from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
 from pyident.estimate.core.records import Records
 from pyident.models.guesses.regression import regress
@@ -13,11 +13,11 @@ from pyident.models.network import Network, Node, total
 
 
 def transplanted(
-    objective: Objective, known: Network, p: np.ndarray
+    estimable: BlockEstimable, known: Network, p: np.ndarray
 ) -> tuple[float, np.ndarray] | None:
     """The `misfit` and the values of the best start; None where the structures do not match."""
-    drafts = imitations(objective, known, p)
-    scored = [(misfit(objective.network, each, objective.records), each) for each in drafts]
+    drafts = imitations(estimable, known, p)
+    scored = [(misfit(estimable.network, each, estimable.records), each) for each in drafts]
     return min(scored, key=lambda each: each[0], default=None)
 
 
@@ -33,14 +33,14 @@ def misfit(network: Network, p: np.ndarray, records: Records) -> float:
 
 
 def imitations(
-    objective: Objective, known: Network, p: np.ndarray, rank: int = 0
+    estimable: BlockEstimable, known: Network, p: np.ndarray, rank: int = 0
 ) -> Iterator[np.ndarray]:
     """Each new block imitates the old one, and an added curve passes its input on.
 
     A filter that only gains parameters is also tried as it was, with zeros for those. `rank`
     picks a block's second or later guess, where it has one.
     """
-    network = objective.network
+    network = estimable.network
     new, old = _places(network), _places(known)
     filters = [
         {place for place, node in each.items() if not node.block.static} for each in (new, old)
@@ -54,14 +54,14 @@ def imitations(
     alike &= (len(network.inputs), len(network.sums)) == (len(known.inputs), len(known.sums))
     if not (alike and (same_ends or all(node.having("gain") for node in ends))):
         return
-    guesser, signals = Guesser(objective), known.signals(p, objective.records.u)
+    guesser, signals = Guesser(estimable), known.signals(p, estimable.records.u)
 
     def grown(place: Any) -> bool:
         ours, theirs = new[place], old[place]
         return type(ours.block) is type(theirs.block) and ours.roles.keys() > theirs.roles.keys()
 
     for keep in (False, True) if any(map(grown, filters[0])) else (False,):
-        draft = guesser.blank(objective.admitted(network.defaults()))
+        draft = guesser.blank(estimable.admitted(network.defaults()))
         for place, node in new.items():
             if not draft.knows(sum(node.inputs, ())):
                 break

@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-from pyident.estimate.blocks.estimable import Objective
+from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
-from pyident.estimate.request import Request
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain
 
@@ -15,5 +14,5 @@ class Candidate:
     structure: Chain
     noise: Noise | None = None
 
-    def objective(self, records: Records, options: Options) -> Objective:
-        return Request(records, self.structure, self.noise, options).objective()
+    def estimable(self, records: Records, options: Options) -> BlockEstimable:
+        return BlockEstimable(records, options, self.noise, structure=self.structure)

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
+from pyident.estimate.blocks.checks import levels
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, standard
 from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.candidate import Candidate
@@ -11,7 +12,6 @@ from pyident.estimate.blocks.selection.delays import has_few_turns, is_step_test
 from pyident.estimate.blocks.selection.entry import FittedCandidate
 from pyident.estimate.blocks.selection.linear import ORDERS, best_filter, with_order
 from pyident.estimate.blocks.selection.ranking import Ranking
-from pyident.estimate.diagnostics.excitation import levels
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute
 from pyident.models.blocks.linear import Transfer

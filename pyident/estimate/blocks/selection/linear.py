@@ -70,7 +70,7 @@ def _for_each_pair(
                     continue
                 if sweep or len(inputs) == 1:
                     best = own.descend(best, *steps)
-                network = best.candidate.objective(alone, ranking.options).network
+                network = best.candidate.estimable(alone, ranking.options).network
                 (block,) = best.candidate.structure.parts
                 assert isinstance(block, Transfer)
                 chosen[i], parts[i] = block, _centred(network.signals(best.point.p, alone.u)[-1])

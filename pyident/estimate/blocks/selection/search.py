@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident._support.progress import progress
 from pyident.analysis.arma import best_arma
 from pyident.data.feedback import answers
-from pyident.estimate.blocks.estimable import Point
-from pyident.estimate.blocks.pem import concluded
+from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.candidate import Candidate
 from pyident.estimate.blocks.selection.entry import FittedCandidate, free_run_errors
 from pyident.estimate.blocks.selection.families import LINEAR, Plan, family_of
 from pyident.estimate.blocks.selection.ranking import CRITERION, PREDICTIVE, Ranking
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
+from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
@@ -71,17 +72,20 @@ def search(
         if family == "auto" and choose_noise and noise is None:
             best, criteria = _with_noise_model(ranking, best, criteria, steps)
 
-    objective = best.candidate.objective(records, options)
-    start = best.point if brief is records else Point(best.point.p, noise=best.point.noise)
+    start = best.point if brief is records else Estimate(best.point.p, noise=best.point.noise)
     warnings = []
     simpler = min(criteria, key=criteria.__getitem__)
     if best.curved and not simpler.curved and family != "auto":
-        warnings.append(
+        text = (
             f'"{simpler.candidate.structure}", which is no {family} model, ranks above this one. '
             "The data gives no reason for the extra block."
         )
+        warnings.append(Finding("simpler-model", text))
     table = _table(ranking, best, criteria)
-    return concluded(objective, start, warnings, search=table)
+    request = Request(
+        records, options, best.candidate.noise, structure=best.candidate.structure, start=start
+    )
+    return pem(request, executor, warnings, search=table)
 
 
 def _with_noise_model(
@@ -91,7 +95,7 @@ def _with_noise_model(
     steps: list[neighbours.Move],
 ) -> tuple[FittedCandidate, dict[FittedCandidate, float]]:
     """Where the errors are coloured noise and no flaw of the model, a noise model sharpens it."""
-    errors = free_run_errors(best.candidate.objective(ranking.records, ranking.options), best.point)
+    errors = free_run_errors(best.candidate.estimable(ranking.records, ranking.options), best.point)
     colours = [best_arma([each[:, i] for each in errors]) for i in range(len(best.free_run))]
     nc, nd = (max(len(getattr(each, side)) - 1 for each in colours) for side in "cd")
     if not nc + nd or np.all(best.free_run < 1e-4 * ranking.records.spread):

@@ -21,7 +21,7 @@ _OUT_OF_HAND = 1e6  # innovations, in standard deviations of the output
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Posterior:
     """The unknowns of a `Layout`, and each output's innovation variance, in scaled units."""
 
     theta: np.ndarray
@@ -36,7 +36,7 @@ def variational_bayes(
     limited: bool,
     start: np.ndarray | None = None,
     most: int = _MOST_ITERATIONS,
-) -> Estimate:
+) -> Posterior:
     """Alternate between the innovations, the posterior of θ and that of each noise precision.
 
     The default start is the fit without a noise model, with C = 1.
@@ -49,7 +49,7 @@ def variational_bayes(
     return _iterate(regression, theta, plain.variances, limits, most)
 
 
-def without_noise_model(regression: Regression) -> Estimate:
+def without_noise_model(regression: Regression) -> Posterior:
     layout = regression.layout
     return _iterate(regression, np.zeros(layout.size), np.ones(layout.outputs), None)
 
@@ -60,7 +60,7 @@ def _iterate(
     variances: np.ndarray,
     limits: np.ndarray | None,
     most: int = _MOST_ITERATIONS,
-) -> Estimate:
+) -> Posterior:
     factors = [equation.factor(np.zeros(len(equation.y))) for equation in regression.equations]
     share, last_move = 1.0, np.zeros_like(theta)
     tried = []
@@ -74,10 +74,10 @@ def _iterate(
         if np.linalg.norm(move) <= _TOLERANCE * np.linalg.norm(mean) and np.allclose(
             variances, previous, rtol=1e-2, atol=0
         ):
-            return Estimate(mean, variances, iteration, True)
+            return Posterior(mean, variances, iteration, True)
         tried.append((_misfit(regression, factors, theta), theta, variances))
         if limits is not None and iteration > _PLAIN_ITERATIONS:
-            now = Estimate(theta, previous, iteration, False)
+            now = Posterior(theta, previous, iteration, False)
             theta = _newton(regression, now, posterior[:, :-1], move)
             continue
         # Strongly coloured noise makes the plain iteration swing from side to side.
@@ -85,7 +85,7 @@ def _iterate(
             share = max(0.1, 0.6 * share)
         theta, last_move = theta + share * move, move
     _, theta, variances = min(tried, key=lambda each: each[0])
-    return Estimate(theta, variances, most, False)
+    return Posterior(theta, variances, most, False)
 
 
 def _misfit(regression: Regression, factors: list[np.ndarray], theta: np.ndarray) -> float:
@@ -100,7 +100,7 @@ def _misfit(regression: Regression, factors: list[np.ndarray], theta: np.ndarray
 
 
 def _newton(
-    regression: Regression, now: Estimate, posterior: np.ndarray, move: np.ndarray
+    regression: Regression, now: Posterior, posterior: np.ndarray, move: np.ndarray
 ) -> np.ndarray:
     """A step to the same fixed point that allows for how the innovations move with θ.
 
@@ -170,12 +170,12 @@ def _variances(
     for output, (factor, equation) in enumerate(zip(factors, regression.equations, strict=True)):
         columns = regression.layout.columns(output)
         misfit = np.sum((factor[:, :-1] @ mean[columns] - factor[:, -1]) ** 2)
-        doubt = np.sum((factor[:, :-1] @ root[columns]) ** 2)
-        variances.append((2 * _VAGUE + misfit + doubt) / (2 * _VAGUE + equation.count))
+        uncertainty = np.sum((factor[:, :-1] @ root[columns]) ** 2)
+        variances.append((2 * _VAGUE + misfit + uncertainty) / (2 * _VAGUE + equation.count))
     return np.array(variances)
 
 
-def information(regression: Regression, estimate: Estimate, prior: float) -> np.ndarray:
+def information(regression: Regression, estimate: Posterior, prior: float) -> np.ndarray:
     """L, where (LᵀL)⁻¹ is the covariance of θ.
 
     The posterior takes the past innovations as known, though they move with θ. So with a noise
@@ -188,7 +188,7 @@ def information(regression: Regression, estimate: Estimate, prior: float) -> np.
 
 
 def _sandwich(
-    regression: Regression, estimate: Estimate, posterior: np.ndarray, prior: float
+    regression: Regression, estimate: Posterior, posterior: np.ndarray, prior: float
 ) -> np.ndarray:
     layout = regression.layout
     curvature = np.eye(layout.size) / prior

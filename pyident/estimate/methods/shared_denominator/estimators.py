@@ -1,6 +1,7 @@
 """The methods "rls", "vb" and "alvb" of `fit`, and the rank test on its own."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.data.dataset import Dataset
-from pyident.estimate.blocks.estimable import Point
-from pyident.estimate.diagnostics.excitation import poor_excitation
-from pyident.estimate.finish import finish
+from pyident.estimate.blocks.checks import poor_excitation
+from pyident.estimate.blocks.pem import Request
+from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.fit import as_records
 from pyident.estimate.methods.shared_denominator.bayes import (
     PRIOR,
-    Estimate,
+    Posterior,
     information,
     require_invertible,
     variational_bayes,
@@ -27,35 +29,32 @@ from pyident.estimate.methods.shared_denominator.rank import RankTest, regressor
 from pyident.estimate.methods.shared_denominator.recursive import COVARIANCE
 from pyident.estimate.methods.shared_denominator.regression import Regression
 from pyident.estimate.methods.shared_denominator.separation import Separated, separate
-from pyident.estimate.options import Options
-from pyident.estimate.request import Request
-from pyident.estimate.result import FitResult
-from pyident.estimate.suitability import require_no_options
+from pyident.estimate.result import FitResult, build_result
 from pyident.models.noise import Shared
 from pyident.models.text import parse_structure
 
 _INVOLVED = 1e-3
 
 
-def rls(request: Request) -> FitResult:
+def rls(request: Request, executor: Executor | None) -> FitResult:
     if request.noise is None:
         request = replace(request, noise=Shared(0))
     return _fit(request, "rls", recursive_least_squares, COVARIANCE)
 
 
-def vb(request: Request) -> FitResult:
+def vb(request: Request, executor: Executor | None) -> FitResult:
     return _bayes(request, "vb", limited=False)
 
 
-def alvb(request: Request) -> FitResult:
+def alvb(request: Request, executor: Executor | None) -> FitResult:
     return _bayes(request, "alvb", limited=True)
 
 
 def rank_test(data: Dataset | Sequence[Dataset], structure: Any) -> RankTest:
     """Whether these data can determine a structure such as "poly(3), tf(2,2,1)", or feedback or a
     poor input hides some of it. All outputs share the denominator."""
-    request = Request(as_records(data), parse_structure(structure), None, Options())
-    return regressor_rank(Hammerstein.of(request.objective(), "The rank test").regression)
+    request = Request(as_records(data), structure=parse_structure(structure))
+    return regressor_rank(Hammerstein.of(request, "The rank test").regression)
 
 
 def _bayes(request: Request, method: str, limited: bool) -> FitResult:
@@ -64,10 +63,10 @@ def _bayes(request: Request, method: str, limited: bool) -> FitResult:
 
 
 def _fit(
-    request: Request, method: str, estimator: Callable[[Regression], Estimate], prior: float
+    request: Request, method: str, estimator: Callable[[Regression], Posterior], prior: float
 ) -> FitResult:
     model = _checked(request, method)
-    regression, free = model.regression, model.objective.free
+    regression, free = model.regression, model.estimable.free
     rank = regressor_rank(regression)
     estimate = estimator(regression)
     require_invertible(regression, estimate.theta)
@@ -81,15 +80,19 @@ def _fit(
             f"the estimates still changed after {estimate.iterations} iterations; use "
             'method="pem", which can start from this result'
         )
-    hidden = [] if rank.identifiable else [str(rank)]
+    hidden = [] if rank.identifiable else [Finding("poor-excitation", str(rank), "", "serious")]
+    findings = [*hidden, *poor_excitation(model.estimable)]
+    findings += unsettled(regression, estimate) if method == "rls" and model.layout.nc else ()
     # Nothing keeps these estimates stable, so their free run may overflow. The result says so.
     with np.errstate(over="ignore", invalid="ignore"):
-        return finish(
-            model.objective,
-            Point(p, converged=estimate.converged, message=message, iterations=estimate.iterations),
-            doubt=Uncertainty(root[free] @ root[free].T, lost[free], np.ones(len(free))),
-            poor_input=[*hidden, *poor_excitation(model.objective)],
-            warnings=unsettled(regression, estimate) if method == "rls" and model.layout.nc else (),
+        return build_result(
+            FitResult,
+            model.estimable,
+            Estimate(
+                p, converged=estimate.converged, message=message, iterations=estimate.iterations
+            ),
+            lambda _: findings,
+            Uncertainty(root[free] @ root[free].T, lost[free], np.ones(len(free))),
             method=method,
             details={"rank": rank.rank, "unknowns": rank.unknowns},
         )
@@ -108,12 +111,12 @@ def _hidden(
 def _checked(request: Request, method: str) -> Hammerstein:
     label = f'method="{method}"'
     # The structure first, as no noise model can make up for it.
-    Hammerstein.of(replace(request, noise=None).objective(), label)
+    Hammerstein.of(replace(request, noise=None), label)
     if not isinstance(request.noise, Shared):
         given = f', not "{request.noise}"' if request.noise else ""
         raise InputError(
             f'{label} needs noise="shared(nc)"{given}: the filters and the noise have one '
             'denominator, and nc = 0 is the simplest case. For other noise, use method="pem".'
         )
-    require_no_options(request, method, allowed=("initial",))
-    return Hammerstein.of(request.objective(), label)
+    request.require_no_options(method, allowed=("initial",))
+    return Hammerstein.of(request, label)

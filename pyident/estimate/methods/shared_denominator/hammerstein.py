@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.normalisation import normalised
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.methods.shared_denominator.layout import Layout
 from pyident.estimate.methods.shared_denominator.regression import Regression
 from pyident.estimate.methods.shared_denominator.separation import Separated, factors
@@ -24,14 +24,14 @@ _NUDGE = 1e-6
 class Hammerstein:
     """`curves` holds each input's static block, or None, and `filters` a row for each output."""
 
-    objective: Objective
+    estimable: BlockEstimable
     curves: list[Node | None]
     filters: list[list[Node]]
 
     @classmethod
-    def of(cls, objective: Objective, user: str) -> "Hammerstein":
+    def of(cls, estimable: BlockEstimable, user: str) -> "Hammerstein":
         """`user` is what needs this form, for the message where the structure has another."""
-        network = objective.network
+        network = estimable.network
         filters = [[network.producers[wire] for wire in wires] for wires in network.sums]
         curves = [network.producers.get(node.inputs[0][0]) for node in filters[0]]
         if not _is_hammerstein(network, curves, filters):
@@ -49,11 +49,11 @@ class Hammerstein:
                 raise InputError(
                     f'{user} cannot keep the limits of {node.block}. Use method="pem".'
                 )
-        return cls(objective, curves, filters)
+        return cls(estimable, curves, filters)
 
     @cached_property
     def layout(self) -> Layout:
-        block, noise = self.filters[0][0].block, self.objective.network.noise
+        block, noise = self.filters[0][0].block, self.estimable.network.noise
         assert isinstance(block, Transfer)
         widths = tuple(len(node.having("gain")) if node else 1 for node in self.curves)
         nc = noise.nc if noise else 0
@@ -61,7 +61,7 @@ class Hammerstein:
 
     @cached_property
     def regression(self) -> Regression:
-        layout, parts = self.layout, self.objective.records.parts
+        layout, parts = self.layout, self.estimable.records.parts
         if layout.size > _MOST_UNKNOWNS:
             raise InputError(
                 f"Each product of a filter's and a curve's coefficient is an unknown here, which "
@@ -78,13 +78,13 @@ class Hammerstein:
 
     def values(self, found: Separated) -> tuple[np.ndarray, np.ndarray]:
         """p in the stated normalisation, and a square root of its covariance."""
-        objective, network = self.objective, self.objective.network
+        estimable, network = self.estimable, self.estimable.network
         curves = [factors(products)[1] for products in self._products(found.theta)]
-        p = normalised(objective, Point(self._p(found.theta, curves)), place=False)[0].p
+        p = estimable.normalised(Estimate(self._p(found.theta, curves)), place=False)[0].p
         # To first order the normalisation is a plane, on which every nearby θ is put too.
-        signals = network.signals(p, objective.records.sample)
+        signals = network.signals(p, estimable.records.sample)
         normal = sum(
-            (each.size(p, signals, network.dt, True)[1] for each in objective.ambiguities),
+            (each.size(p, signals, network.dt, True)[1] for each in estimable.ambiguities),
             np.zeros(len(p)),
         )
         planes = [normal[_gains(node)] if node else np.ones(1) for node in self.curves]
@@ -100,8 +100,8 @@ class Hammerstein:
     @cached_property
     def _constants(self) -> np.ndarray:
         """p with what the static blocks take from the data."""
-        p = self.objective.network.defaults()
-        for node, u in zip(self.curves, self.objective.records.u.T, strict=True):
+        p = self.estimable.network.defaults()
+        for node, u in zip(self.curves, self.estimable.records.u.T, strict=True):
             if node:
                 node.assign(p, node.block.constants(u))
         return p
@@ -125,7 +125,7 @@ class Hammerstein:
         self, theta: np.ndarray, planes: list[np.ndarray], anchor: np.ndarray | None = None
     ) -> np.ndarray:
         """p with plane·c = 1 for each curve's c. The operating points are `anchor`'s, if given."""
-        layout, scaled, network = self.layout, self.regression, self.objective.network
+        layout, scaled, network = self.layout, self.regression, self.estimable.network
         p, f = self._constants.copy(), theta[: layout.nf]
         at_rest = (1 + f.sum()) or np.finfo(float).eps
         offsets = scaled.y_mean + scaled.y_scale * theta[layout.biases] / at_rest

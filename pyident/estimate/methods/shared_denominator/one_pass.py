@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.engine.run import begin, run
 from pyident.estimate.methods.shared_denominator.bayes import (
-    Estimate,
+    Posterior,
     factors_at,
     posterior_factor,
     without_noise_model,
@@ -13,7 +14,7 @@ from pyident.estimate.methods.shared_denominator.recursive import COVARIANCE, rl
 from pyident.estimate.methods.shared_denominator.regression import Regression
 
 
-def recursive_least_squares(regression: Regression) -> Estimate:
+def recursive_least_squares(regression: Regression) -> Posterior:
     """One pass with no forgetting. Outputs are weighted by their noise, as they share unknowns."""
     layout = regression.layout
     spread = np.sqrt(without_noise_model(regression).variances)
@@ -28,10 +29,10 @@ def recursive_least_squares(regression: Regression) -> Estimate:
         with np.errstate(all="ignore"):
             e = equation.innovations(theta[layout.columns(output)])[equation.rows]
             variances.append(max(float(e @ e) / max(1, len(e) - layout.size), 1e-24))
-    return Estimate(theta, np.array(variances), 1, True)
+    return Posterior(theta, np.array(variances), 1, True)
 
 
-def unsettled(regression: Regression, estimate: Estimate) -> list[str]:
+def unsettled(regression: Regression, estimate: Posterior) -> list[Finding]:
     """A warning where the first rows, whose innovations were poor guesses, still bias θ."""
     layout = regression.layout
     factors = factors_at(regression, estimate.theta, np.full(layout.outputs, np.inf))
@@ -40,8 +41,9 @@ def unsettled(regression: Regression, estimate: Estimate) -> list[str]:
     # The noise alone moves an estimate by about √size standard deviations.
     if distance**2 <= layout.size:
         return []
-    return [
+    text = (
         f"RLS has not settled in one pass: it ends {distance:.0f} standard deviations from the "
         'solution of its equations, so its intervals are too narrow. Use method="alvb", or '
         'method="pem", which can start from this result.'
-    ]
+    )
+    return [Finding("rough-estimate", text)]

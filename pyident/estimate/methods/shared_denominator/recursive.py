@@ -62,7 +62,7 @@ def _update(theta: Any, root: Any, row: Any, target: Any) -> tuple[Any, Any]:
 
 
 def _inflation(root: Any, weights: Any, forgetting: Any, most: Any) -> Any:
-    """Forget only while there are data, and never beyond the doubt that the run began with."""
+    """Forget only while there are data, and never beyond the covariance that the run began with."""
     allowed = ca.logic_and(ca.sum1(weights) > 0, ca.dot(root, root) <= forgetting * most)
     return ca.if_else(allowed, 1 / ca.sqrt(forgetting), 1)
 

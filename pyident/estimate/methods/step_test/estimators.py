@@ -1,25 +1,27 @@
 """The methods "moments" and "frequency" of `fit`."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.data.dataset import Dataset
-from pyident.estimate.blocks.estimable import Objective, Point
-from pyident.estimate.blocks.pem import optimum
-from pyident.estimate.core.multistart import tournament
-from pyident.estimate.core.optimise import refine
+from pyident.estimate.blocks.checks import unsettled
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.blocks.pem import Request
+from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.objective import uncertainty_of
+from pyident.estimate.core.optimise import multistart, refine
 from pyident.estimate.core.records import Records
-from pyident.estimate.finish import finish, point_uncertainty
 from pyident.estimate.methods.step_test.frequency import INSTEAD, frequency_estimates
 from pyident.estimate.methods.step_test.moments import Process, moment_estimate, starts
 from pyident.estimate.methods.step_test.response import StepResponse, find_step
-from pyident.estimate.request import Request
-from pyident.estimate.result import FitResult
-from pyident.estimate.suitability import require_no_options
+from pyident.estimate.result import FitResult, build_result
 from pyident.models.blocks.process import FirstOrder, SecondOrder
 
 # By how many noise variances a start at zero may fit worse than one found in the record.
@@ -34,50 +36,52 @@ class _Trial:
     """One reading of the record, with the problem that it poses."""
 
     step: StepResponse
-    objective: Objective
+    estimable: BlockEstimable
 
     @classmethod
     def of(cls, request: Request, step: StepResponse) -> "_Trial":
         """A model starts steady at its first input, so an unobserved row of rest goes first."""
-        data, objective = request.records.first, request.objective()
+        data = request.records.first
         u, y = np.r_[step.u_before, data.u], np.r_[np.nan, data.y]
         padded = Dataset(u, y, data.dt, inputs=data.inputs, outputs=data.outputs, units=data.units)
         options = request.options
         if step.from_zero:
             options = replace(options, fixed={"offset": 0.0, **options.fixed})
-        return cls(step, replace(objective, records=Records([padded], [False]), options=options))
+        return cls(step, replace(request, records=Records([padded], [False]), options=options))
 
-    def point(self, process: Process) -> Point:
-        network, step = self.objective.network, self.step
+    def point(self, process: Process) -> Estimate:
+        network, step = self.estimable.network, self.step
         p, levels = network.defaults(), {"offset": step.y_before, "operating_point": step.u_before}
         network.nodes[0].assign(p, {**process._asdict(), "tau": process.b, **levels})
-        return Point(self.objective.admitted(p))
+        return Estimate(self.estimable.admitted(p))
 
-    def best_start(self, request: Request) -> Point:
-        block = self.objective.network.nodes[0].block
+    def best_start(self, executor: Executor | None) -> Estimate:
+        block = self.estimable.network.nodes[0].block
         with np.errstate(all="ignore"):
             guesses = starts(self.step, block.states, zero="n" in block.defaults())
-            return tournament(self.objective, list(map(self.point, guesses)), request.executor)[0]
+            return multistart(self.estimable, list(map(self.point, guesses)), executor)[0]
 
-    def errors(self, point: Point) -> np.ndarray:
-        records = self.objective.records
-        errors = records.first.y - self.objective.network.signals(point.p, records.u)[-1]
+    def errors(self, point: Estimate) -> np.ndarray:
+        records = self.estimable.records
+        errors = records.first.y - self.estimable.network.signals(point.p, records.u)[-1]
         return errors[np.isfinite(records.first.y)]
 
-    def uncertainty(self, request: Request, point: Point) -> Uncertainty:
+    def uncertainty(self, request: Request, point: Estimate) -> Uncertainty:
         """The refinement's, plus what a noisy input leaves unknown of its level before the step."""
-        step, doubt = self.step, point_uncertainty(self.objective, point)
+        step, uncertainty = self.step, uncertainty_of(self.estimable, point)
         if step.u_error < _NEGLIGIBLE * abs(step.u_change):
-            return doubt
+            return uncertainty
         other = _Trial.of(request, replace(step, u_before=step.u_before + step.u_error))
-        move = (refine(other.objective, point, 5).p - point.p)[self.objective.free]
-        return replace(doubt, covariance=doubt.covariance + np.outer(move, move))
+        move = (refine(other.estimable, point, 5).p - point.p)[self.estimable.free]
+        return replace(uncertainty, covariance=uncertainty.covariance + np.outer(move, move))
 
-    def result(self, request: Request, point: Point, doubt: Uncertainty, **more: Any) -> FitResult:
+    def result(
+        self, request: Request, point: Estimate, uncertainty: Uncertainty, **more: Any
+    ) -> FitResult:
         """Scored on the user's own record, unless that lacks the steady state it starts from."""
         step, data = self.step, request.records.first
-        scored = self.objective if step.from_zero else self.objective.on(request.records)
-        more["warnings"] = [*step.warnings, *more.get("warnings", ())]
+        scored = self.estimable if step.from_zero else self.estimable.on(request.records)
+        found = [*step.warnings, *more.pop("warnings", ()), *unsettled(scored, point.p)]
         more["details"] = {
             "step_time": data.start + data.dt * (len(data) - len(step.u)),
             "input_change": float(step.u_change),
@@ -85,16 +89,19 @@ class _Trial:
             "residence_time": step.residence_time,
             **more.get("details", {}),
         }
-        return finish(scored, point, doubt=doubt, **more)
+        return build_result(FitResult, scored, point, lambda _: found, uncertainty, **more)
 
 
-def moments(request: Request) -> FitResult:
+def moments(request: Request, executor: Executor | None) -> FitResult:
     """The moment estimate, refined on the output error."""
     block = _process_block(request, "moments")
-    require_no_options(request, "moments", allowed=("fixed", "bounds", "constraints", "loss"))
+    request.require_no_options("moments", allowed=("fixed", "bounds", "constraints", "loss"))
     order = block.states
     trial, point = _likeliest(
-        [(each, optimum(each.objective, each.best_start(request))) for each in _trials(request)]
+        [
+            (each, Estimator(each.estimable).run(each.best_start(executor)))
+            for each in _trials(request)
+        ]
     )
     with np.errstate(all="ignore"):
         first = moment_estimate(trial.step, order)
@@ -105,40 +112,40 @@ def moments(request: Request) -> FitResult:
     )
 
 
-def frequency(request: Request) -> FitResult:
+def frequency(request: Request, executor: Executor | None) -> FitResult:
     """A right-half-plane zero from the frequency response. It has no standard deviations."""
     if "n" not in _process_block(request, "frequency").defaults():
         raise InputError(
             f'method="frequency" fits a right-half-plane zero, which "{request.structure}" lacks. '
             'Fit "sopdt(zero)", or use method="moments".'
         )
-    require_no_options(request, "frequency")
+    request.require_no_options("frequency")
     # Only a fit in time can tell how to read the record, and how far off the closed form is.
-    trial, best = _likeliest([(each, each.best_start(request)) for each in _trials(request)])
+    trial, best = _likeliest([(each, each.best_start(executor)) for each in _trials(request)])
     first, point = map(trial.point, frequency_estimates(trial.step))
-    rivals = [trial.errors(each) for each in (best, refine(trial.objective, point, 20))]
+    rivals = [trial.errors(each) for each in (best, refine(trial.estimable, point, 20))]
     least = min(rivals, key=lambda errors: float(errors @ errors))
 
-    def distance(point: Point) -> float:
+    def distance(point: Estimate) -> float:
         return float(
             np.sqrt(np.mean((trial.errors(point) - least) ** 2)) / abs(trial.step.y_change)
         )
 
-    finding = "its response is {:.1%} of the step away from the best fit's"
+    how_far = "its response is {:.1%} of the step away from the best fit's"
     if not (miss := max(distance(first), distance(point))) <= _WRONG:
         raise InputError(
-            f"The frequency fit failed: {finding.format(miss)}. It needs a record that is free of "
+            f"The frequency fit failed: {how_far.format(miss)}. It needs a record that is free of "
             f"noise, finely sampled and fully settled. {INSTEAD}"
         )
-    rough = f"The frequency fit is rough: {finding.format(distance(point))}. {INSTEAD}"
-    count = len(trial.objective.free)
+    rough = f"The frequency fit is rough: {how_far.format(distance(point))}. {INSTEAD}"
+    count = len(trial.estimable.free)
     unknown = Uncertainty(np.full((count, count), np.nan), np.zeros(count, bool), np.ones(count))
     return trial.result(
         request,
         replace(point, converged=True, message="fitted to the frequency response"),
         unknown,
         method="frequency",
-        warnings=[rough] if distance(point) > _ROUGH else [],
+        warnings=[Finding("rough-estimate", rough)] if distance(point) > _ROUGH else [],
     )
 
 
@@ -148,10 +155,10 @@ def _trials(request: Request) -> list[_Trial]:
     return [_Trial.of(request, step) for step in readings]
 
 
-def _likeliest(fits: list[tuple[_Trial, Point]]) -> tuple[_Trial, Point]:
+def _likeliest(fits: list[tuple[_Trial, Estimate]]) -> tuple[_Trial, Estimate]:
     """A start at zero has two unknowns fewer, so it wins unless it fits clearly worse."""
 
-    def misfit(fit: tuple[_Trial, Point]) -> float:
+    def misfit(fit: tuple[_Trial, Estimate]) -> float:
         trial, point = fit
         errors = trial.errors(point)
         size = len(errors) * np.log(np.mean(errors**2) + 1e-300)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
 from pyident.estimate.methods.step_test.levels import Levels, first_move, levels
 
 _FEWEST_SAMPLES = 20
@@ -32,7 +33,7 @@ class StepResponse:
     y_change: float
     u_error: float = 0.0
     from_zero: bool = False
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
 
     @property
     def gain(self) -> float:
@@ -93,11 +94,12 @@ class _Record:
             )
         warnings = []
         if onset <= 2 and not self._jumps():
-            warnings.append(
+            text = (
                 f"{self.names[0]} moves from the first row on, so that row is taken as the steady "
                 "state. If the step came earlier, the model is wrong: give the earlier value "
                 "(before=), or start the record sooner."
             )
+            warnings.append(Finding("rest-assumed", text))
         before = self.u[:onset].mean(), self.y[: onset + 1].mean()
         return self._checked(onset, *before, warnings, u_error=self.u_levels.noise / np.sqrt(onset))
 
@@ -107,7 +109,7 @@ class _Record:
             f"{self.names[1]} are taken as deviations from rest at 0, which the data bear out. If "
             "they are not, start the record sooner."
         )
-        return self._checked(0, 0.0, 0.0, [warning], from_zero=True)
+        return self._checked(0, 0.0, 0.0, [Finding("rest-assumed", warning)], from_zero=True)
 
     def may_start_at_zero(self) -> bool:
         u_quiet = self.u[: self.u_levels.onset]
@@ -137,7 +139,7 @@ class _Record:
         return float(np.median(np.abs(np.diff(self.u[onset : onset + 10]))))
 
     def _checked(
-        self, onset: int, u_before: float, y_before: float, warnings: list[str], **more: Any
+        self, onset: int, u_before: float, y_before: float, warnings: list[Finding], **more: Any
     ) -> StepResponse:
         u, y = self.u[onset:] - u_before, self.y[onset:] - y_before
         u_change, y_change = self.u_levels.final - u_before, self.y_levels.final - y_before
@@ -165,13 +167,13 @@ class _Record:
             u, y, self.dt, u_before, y_before, u_change, y_change, warnings=tuple(warnings), **more
         )
 
-    def _check_settled(self, u: np.ndarray, y: np.ndarray, y_change: float) -> list[str]:
+    def _check_settled(self, u: np.ndarray, y: np.ndarray, y_change: float) -> list[Finding]:
         drifts = (self.u_levels.drift / np.abs(u).max(), self.y_levels.drift / abs(y_change))
         drift, name = max(zip(drifts, self.names, strict=True))
         finding = f"{name} still moves by {drift:.0%} of its step over the record's last quarter"
         if drift <= _NOT_SETTLED:
             creeping = f"The record has barely settled: {finding}. A longer one is safer."
-            return [creeping] if drift > _STILL_CREEPING else []
+            return [Finding("not-settled", creeping, name)] if drift > _STILL_CREEPING else []
         if drifts[0] <= _STILL_CREEPING and _is_ramp(y):
             raise InputError(
                 f"The record has not settled: {name} keeps ramping under a steady input, as an "

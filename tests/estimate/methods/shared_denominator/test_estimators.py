@@ -8,7 +8,7 @@ from pyident.estimate.methods.shared_denominator.bayes import variational_bayes
 from pyident.estimate.methods.shared_denominator.layout import Layout
 from pyident.estimate.methods.shared_denominator.regression import Regression
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore::pyident.PyidentWarning")
 
 each_method = pytest.mark.parametrize("method", ["rls", "vb", "alvb"])
 
@@ -136,7 +136,7 @@ def test_rls_says_when_one_pass_is_not_enough():
     data, _ = measured_with_white_noise([1, -1.8, 0.95], 0.3, 3000)
     result = pyident.fit(data, "poly(2), tf(2,2,1)", noise="shared(2)", method="rls")
     assert abs(result.parameters["f1"].value + 1.8) > 3 * result.parameters["f1"].std
-    assert any("has not settled in one pass" in each for each in result.warnings)
+    assert any(each.code == "rough-estimate" for each in result.warnings)
 
 
 def test_rls_says_that_it_diverged():
@@ -152,7 +152,7 @@ def test_too_few_iterations_are_not_called_converged(hammerstein):
     data, _ = hammerstein(1, 1, 2, 2, 1, (0.7,))
     result = pyident.fit(data, "tf(2,2,1)", noise="shared(1)", method="vb", max_iterations=1)
     assert not result.converged
-    assert 'method="pem"' in result.warnings[0]
+    assert result.warnings[0].code == "not-converged"
 
 
 @pytest.mark.parametrize(

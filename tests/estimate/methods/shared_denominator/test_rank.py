@@ -20,11 +20,13 @@ def test_rounding_in_a_log_does_not_pass_for_information(feedback_loop):
     assert "only through rounding" in str(found)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::pyident.PyidentWarning")
 @pytest.mark.parametrize("method", ["rls", "vb", "alvb"])
 def test_a_fit_of_a_rank_deficient_loop_says_so(feedback_loop, method):
     result = pyident.fit(feedback_loop(1), "tf(2,2,1)", noise="shared(0)", method=method)
-    (warning,) = (each for each in result.warnings if "rank-deficient" in each)
+    (warning,) = (
+        each for each in result.warnings if (each.code, each.subject) == ("poor-excitation", "")
+    )
     assert "twice as fast as the controller" in warning
     assert all(result.parameters[name].std == np.inf for name in ("b1", "b2", "f1", "f2"))
 

@@ -91,12 +91,12 @@ def test_deviations_that_begin_with_the_step(close_loop):
     result = moments(u, y)
     assert values(result, TRUTH) == pytest.approx(TRUTH, rel=1e-6)
     assert result.scores.simulation.fit > 99.99
-    assert "deviations from rest at 0" in result.warnings[0]
+    assert result.warnings[0].code == "rest-assumed"
 
 
 def test_a_step_before_the_first_row_is_not_passed_over(close_loop):
     u, y = close_loop(*PLANT, 0.3, 0.006, np.ones(800), 1.0)
-    assert "moves from the first row on" in " ".join(moments(u + 40, y + 70).warnings)
+    assert "rest-assumed" in [each.code for each in moments(u + 40, y + 70).warnings]
 
 
 def test_missing_outputs_and_a_robust_loss(y):
@@ -119,7 +119,7 @@ def test_the_scores_are_those_of_validate_and_the_result_starts_a_fit(y):
 
 
 def test_a_record_that_has_barely_settled_gets_a_warning(y):
-    assert "barely settled" in moments(STEP[:200], y[:200]).warnings[0]
+    assert moments(STEP[:200], y[:200]).warnings[0].code == "not-settled"
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,25 @@
-"""Ctrl-C during a search. CasADi may swallow the exception, or turn it into another one."""
+"""Watching a search: its progress, its trials, and Ctrl-C."""
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-MESSAGE = "it was interrupted"
+import numpy as np
 
 _pressed = threading.Event()
+
+
+@dataclass
+class Monitor:
+    """The trial points so far, how many gave no result, and the latest solver's best p."""
+
+    advance: Callable[..., None] = lambda *_: None
+    trials: int = 0
+    rejected: int = 0
+    latest: np.ndarray | None = None
 
 
 def check() -> None:
@@ -18,7 +29,10 @@ def check() -> None:
 
 @contextmanager
 def watched() -> Iterator[None]:
-    """Inside, Ctrl-C always ends in KeyboardInterrupt, at the next `check` if not at once."""
+    """Inside, Ctrl-C always ends in KeyboardInterrupt, at the next `check` if not at once.
+
+    CasADi may swallow the exception, or turn it into another one.
+    """
     is_ours = threading.current_thread() is threading.main_thread() and (
         signal.getsignal(signal.SIGINT) is signal.default_int_handler
     )

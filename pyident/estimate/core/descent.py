@@ -47,7 +47,8 @@ class _Edges:
             rows[row, at] = side
             room[row] = abs(failed[-1] - theta[at]) / 2 * (len(failed) < _MOST_FAILURES)
         self.blocked = bool((rows @ (trial - theta) > room).any())
-        return rows, room
+        own, own_room = self.problem.walls(theta, trial)
+        return np.vstack([rows, own]), np.append(room, own_room)
 
     def _blame(self, theta: np.ndarray) -> None:
         """Find one unknown whose move alone makes the run fail."""

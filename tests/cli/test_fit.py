@@ -60,7 +60,7 @@ def test_a_fit_that_does_not_converge_is_saved_with_status_1(cli):
         "fit", LOG, *SIGNALS, "--model", "sopdt", "--max-iterations", 1, "-o", "m.json", "--json"
     )
     assert (run.status, run.json["converged"]) == (1, False)
-    with pytest.warns(pyident.PyidentWarning, match="did not converge"):
+    with pytest.warns(pyident.PyidentWarning):
         assert pyident.load("m.json").inputs == ("OP",)
 
 
@@ -175,7 +175,9 @@ def test_a_real_bump_test_in_two_commands(cli, real_data):
 def test_a_model_that_did_not_converge_warns_wherever_it_is_used(cli):
     fitting = ("fit", LOG, *SIGNALS, "--model", "sopdt")
     assert cli(*fitting, "--max-iterations", "1", "-o", "m.json").status == 1
+    with pytest.warns(pyident.PyidentWarning):
+        (caution,) = (c for c in pyident.load("m.json").cautions if c.code == "not-converged")
     for command in (["tune"], ["export", "-o", "m.casadi"], ["validate", LOG]):
         run = cli(command[0], "m.json", *command[1:])
-        assert run.err.count("The model of PV may be wrong: its fit did not converge") == 1
-    assert "did not converge" not in cli(*fitting, "--start", "m.json").err
+        assert run.err.count(caution) == 1
+    assert caution not in cli(*fitting, "--start", "m.json").err

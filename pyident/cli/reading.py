@@ -88,6 +88,9 @@ class Reading:
     setpoint: Annotated[
         str | None, option("--sp", "COL", "The set point, where the loop was closed.")
     ] = None
+    unwrap: Annotated[
+        list[str] | None, option("--unwrap", "COL", "An angle that wraps at 360 or 2π. Repeats.")
+    ] = None
 
     def keywords(self) -> dict[str, Any]:
         """The options that were given, as `pyident.read` takes them."""

@@ -11,6 +11,7 @@ from pyident.data.dataset import Dataset
 from pyident.data.feedback import answers, only_regulates
 from pyident.data.options import flag
 from pyident.data.samples import finite_range, forward_filled
+from pyident.data.series import turn_of
 
 _MOST_PAIRS = 40
 _SPECTRUM = 4096
@@ -38,6 +39,7 @@ def diagnose(
     advice = f"A robust loss keeps such outliers from pulling the fit: {flag('loss', 'huber')}."
     found = list(data.notes)
     with np.errstate(all="ignore"):
+        found += _wrapped_angles(data)
         for name in data.outputs:
             found += _output_faults(data, name, on_spikes or advice)
         for name in data.inputs:
@@ -64,6 +66,17 @@ def _at(data: Dataset, sample: int) -> str:
     return f"{data.start + sample * data.dt:.8g} s"
 
 
+def _wrapped_angles(data: Dataset) -> Iterator[Finding]:
+    for name in data.inputs + data.outputs:
+        if turn := turn_of(data[name]):
+            yield Finding(
+                "wrapped-angle",
+                f"{name} seems to be an angle that wraps: it leaps by a full turn, {turn:.6g}, "
+                f"which a fit takes for a real move. Give {flag('unwrap', name)}.",
+                name,
+            )
+
+
 def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[Finding]:
     y = data[name]
     low, high = finite_range(y)
@@ -74,6 +87,8 @@ def _output_faults(data: Dataset, name: str, on_spikes: str) -> Iterator[Finding
             name,
         )
         return
+    if turn_of(y):
+        return  # its leaps would pass for other faults
     if len(rows := faults.spikes(y, data.u_matrix)):
         yield Finding(
             "spikes",

@@ -1,48 +1,83 @@
 """Evenly sampled inputs and outputs, with their names and units."""
 
 from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
-from pyident._support.findings import as_finding
+from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
+from pyident.data import series
+from pyident.data.samples import without_codes
 from pyident.data.writer import write_csv
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
 Names = str | Sequence[str]
 # What each `plot` takes and returns: one Axes, or one for each panel.
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 
+Signals: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame"
+Moment = float | str | datetime | timedelta | np.datetime64 | None
+
 _SAMPLES_IN_A_BREAK = 1000
+_MOST_RESAMPLED = 200_000_000
+
+
+class _Default(float):
+    """A number that the caller did not give."""
+
+
+_ONE_SECOND = _Default(1.0)
 
 
 class Dataset:
-    """One recording. Time runs along axis 0; y[k] is taken at k·dt, and u[k] is held from then.
+    """One recording of evenly sampled signals. y[k] is taken at k·dt, and u[k] is held from then.
 
-    `u` and `y` are arrays, or mappings from name to array; either may be None. They are copied,
-    and the copies are read-only. NaN marks a missing sample. `breaks` are the rows at which the
-    recording starts afresh after a gap, and `notes` tell what was repaired on the way in.
+    Time runs along axis 0, and NaN marks a missing sample. The signals are copied, and the copies
+    are read-only. `data["PV"]` is one signal, and `data[:700]` the first samples of all.
 
-    `start` is the first sample's time, and `gaps` gives for a break the seconds that are missing
-    before it. In a dated log, `date` is the moment of time 0, in seconds since 1970.
-    `intersample` tells what the inputs did between their samples: "hold", as a controller's output
-    does, or "linear", as a measured temperature nearly does. A mapping tells it by input.
+    Args:
+        u: The inputs: an array, a mapping from name to array, a pandas Series or frame, or None.
+        y: The outputs, likewise.
+        dt: The sample time in seconds. Without it, a pandas index of times gives it.
+        inputs: The names of the inputs. By default u, or u1, u2 and so on.
+        outputs: The names of the outputs.
+        units: Each signal's unit, by name.
+        start: The time of the first sample, in seconds.
+        breaks: The rows at which the recording starts afresh after a gap.
+        notes: What was repaired on the way in.
+        intersample: What the inputs did between their samples: "hold", as a controller's output
+            does, or "linear", as a measured temperature nearly does. A mapping tells it by input.
+        gaps: For a break, the seconds that are missing before it.
+        date: In a dated log, the moment of time 0, in seconds since 1970.
+        setpoint: In a closed loop, what the controller was asked for: an array, or a mapping from
+            its name to one. It is neither an input nor an output of the plant.
 
-    In a closed loop, `setpoint` is what the controller was asked for: an array, or a mapping from
-    its name to one. It is neither an input nor an output of the plant.
+    Attributes:
+        index: The index of the pandas objects that the data came from, or None.
+
+    Example:
+        >>> data = pyident.Dataset({"OP": [0, 1, 1, 1]}, {"PV": [0, 0, 0.6, 0.9]}, dt=5)
+        >>> data.between(5, 15)
+        <Dataset OP -> PV: 2 samples, dt=5 s>
     """
+
+    index: "pd.Index | None" = None
 
     def __init__(
         self,
-        u: Any = None,
-        y: Any = None,
-        dt: float = 1.0,
+        u: "Signals | None" = None,
+        y: "Signals | None" = None,
+        dt: float = _ONE_SECOND,
         *,
         inputs: Names | None = None,
         outputs: Names | None = None,
@@ -53,7 +88,7 @@ class Dataset:
         intersample: str | Mapping[str, str] = "hold",
         gaps: Mapping[int, float] | None = None,
         date: float | None = None,
-        setpoint: Any = None,
+        setpoint: "Signals | None" = None,
     ) -> None:
         self.dt = sample_time(dt)
         self.inputs, u_columns = columns(u, inputs, "u")
@@ -83,6 +118,28 @@ class Dataset:
         self.intersample = intersample_by_input(intersample, self.inputs)
         self.gaps = {row: float(gaps[row]) for row in self.breaks if gaps and row in gaps}
         self.date = None if date is None else float(date)
+        if indexes := series.indexes(u, y, setpoint):
+            self._take_time(indexes, isinstance(dt, _Default))
+
+    def _take_time(self, indexes: list[Any], is_needed: bool) -> None:
+        self.index = index = indexes[0]
+        if (clock := series.clock_of(index)) is None:
+            return
+        if any(each.dtype == index.dtype and not each.equals(index) for each in indexes):
+            text = "The signals' indexes hold different times, but their rows are paired in order."
+            self.notes += (Finding("index-ignored", text),)
+        if is_needed and clock.dt is None:
+            raise InputError(
+                "The times in the index are not evenly spaced. Let pyident.read(frame, inputs, "
+                "outputs) resample them, or give dt to take the rows as even."
+            )
+        if is_needed and clock.dt:
+            self.dt, self.start = clock.dt, self.start or clock.start
+            if self.date is None and clock.date is not None:
+                self.date = clock.date - self.start
+        elif clock.dt and abs(clock.dt / self.dt - 1) > 0.01:
+            text = f"The index has a sample every {clock.dt:g} s, but dt is given as {self.dt:g} s."
+            self.notes += (Finding("index-ignored", text),)
 
     @property
     def linear_inputs(self) -> tuple[str, ...]:
@@ -131,13 +188,115 @@ class Dataset:
             names = self.inputs if "u" not in changes else data.inputs
             kinds = [self.intersample.get(name, "hold") for name in names]
             data.intersample = dict(zip(data.inputs, kinds, strict=True))
+        if data.index is None and (len(data), data.dt) == (len(self), self.dt):
+            data.index = self.index
         return data
 
-    def to_pandas(self) -> Any:
-        """A frame of `time` in seconds, the inputs and the outputs. `read` takes it back."""
+    def between(self, start: Moment = None, end: Moment = None) -> Self:
+        """The samples from `start` up to, but without, `end`.
+
+        Args:
+            start: Seconds, as in `time`; or in a dated log, a date such as "2025-03-18 09:30".
+                By default, the beginning.
+            end: Likewise. By default, the end.
+        """
+        zone, time = getattr(self.index, "tz", None), self.time + 1e-6 * self.dt
+        low, high = (
+            default if moment is None else series.seconds_of(moment, self.date, zone)
+            for moment, default in ((start, -np.inf), (end, np.inf))
+        )
+        rows = np.flatnonzero((time >= low) & (time < high))
+        if not len(rows) or rows[-1] - rows[0] >= len(rows):
+            raise InputError(
+                f"{'Several stretches lie' if len(rows) else 'No sample lies'} from {low:.10g} s "
+                f"to {high:.10g} s. The data runs from {self.start:.10g} s for {len(self)} "
+                f"samples of {self.dt:g} s."
+            )
+        return self[int(rows[0]) : int(rows[-1]) + 1]  # type: ignore[return-value]
+
+    def resample(self, dt: float, *, average: bool = False) -> "Dataset":
+        """The recording at another sample time.
+
+        A held input gets its mean over each new sample, and other signals are interpolated.
+
+        Args:
+            dt: The new sample time, in seconds.
+            average: Give each output its mean round the new sample. That lowers the noise and its
+                aliasing, but smooths a fast response.
+        """
+        dt, time = sample_time(dt), self.time
+        ratio, spans = dt / self.dt, list(pairwise([0, *self.breaks, len(self)]))
+        if len(self) / ratio > _MOST_RESAMPLED or not len(self):
+            raise InputError(
+                f"A sample every {dt:g} s would make {len(self) / ratio:,.0f} of them."
+            )
+        counts = [int((last - 1 - first) / ratio + 1e-9) + 1 for first, last in spans]
+
+        def converted(name: str, values: np.ndarray, count: int) -> np.ndarray:
+            edges = ratio * np.arange(count + 1)
+            if name not in self.outputs + self.linear_inputs:
+                return series.interval_means(values, edges)
+            # Samples that stand alone between gaps would mostly be lost otherwise.
+            if ratio > 1 and name in self.outputs and (average or np.isnan(values).mean() > 0.5):
+                return series.interval_means(values, edges + (1 - ratio) / 2)
+            return series.interpolated(values, edges[:-1])
+
+        signals = {
+            name: np.concatenate(
+                [converted(name, *each) for each in zip(parts, counts, strict=True)]
+            )
+            for name, parts in self._parts().items()
+        }
+        breaks = np.cumsum(counts)[:-1].tolist()
+        starts = time[[0, *self.breaks]]
+        gaps = dict(zip(breaks, np.diff(starts) - dt * np.array(counts[:-1]), strict=True))
+        return self._with(signals, dt=dt, breaks=breaks, gaps=gaps if self.gaps else None)
+
+    def detrend(
+        self, trend: Literal["linear", "mean"] = "linear", signals: Names | None = None
+    ) -> "Dataset":
+        """The recording without the straight line, or the mean, of each signal.
+
+        `fit` needs neither: it estimates offsets, and can model a drift. A model of detrended data
+        is not in the plant's own levels.
+
+        Args:
+            trend: What to take away, in each unbroken part by itself.
+            signals: The names of the signals to treat. By default, all.
+        """
+        if trend not in ("linear", "mean"):
+            raise unknown("trend", trend, ("linear", "mean"))
+        parts = self._parts()
+        changed = {name: self[name] for name in parts}
+        for name in parts if signals is None else as_names(signals):
+            if name not in parts:
+                raise unknown("signal", name, parts, "the data")
+            degree = int(trend == "linear")
+            changed[name] = np.concatenate([series.without_trend(x, degree) for x in parts[name]])
+        return self._with(changed)
+
+    def _parts(self) -> dict[str, list[np.ndarray]]:
+        """Each signal between its breaks, without error codes."""
+        return {
+            name: np.split(without_codes(self[name], sensor=name in self.outputs)[0], self.breaks)
+            for name in self.inputs + self.outputs + self.setpoints
+        }
+
+    def _with(self, signals: Mapping[str, np.ndarray], **changes: Any) -> "Dataset":
+        roles = {"u": self.inputs, "y": self.outputs, "setpoint": self.setpoints}
+        return self.replace(
+            **{role: {name: signals[name] for name in own} for role, own in roles.items()},
+            **changes,
+        )
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A frame of `time` in seconds and the signals, with the index that they came with.
+
+        `read` takes it back, with its roles and units.
+        """
         import pandas as pd
 
-        frame = pd.DataFrame(self._columns())
+        frame = pd.DataFrame(self._columns(), index=self.index)
         frame.attrs["pyident"] = self._roles()
         return frame
 
@@ -208,7 +367,7 @@ class Dataset:
             for row, seconds in self.gaps.items():
                 place = max(-((first - row) // stride), 0)
                 gaps[place] = gaps.get(place, 0.0) + seconds
-            return self.replace(
+            part = self.replace(
                 u=self.u_matrix[key],
                 y=self.y_matrix[key],
                 dt=self.dt * stride,
@@ -217,6 +376,8 @@ class Dataset:
                 setpoint={name: self[name][key] for name in self.setpoints},
                 breaks=[-((first - row) // stride) for row in self.breaks],
             )
+            part.index = None if self.index is None else self.index[key]
+            return part
         if key in self.inputs:
             return self.u_matrix[:, self.inputs.index(key)]
         if key in self.outputs:

@@ -43,6 +43,7 @@ class Options:
     intersample: str | Mapping[str, str] | None = None
     sparse: Key | Sequence[Key] | None = None
     lab: Any = None
+    unwrap: Key | Sequence[Key] | None = None
     setpoint: Key | None = None
 
     def __post_init__(self) -> None:

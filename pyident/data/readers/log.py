@@ -29,6 +29,7 @@ from pyident.data.readers.timing.sampling import (
     with_sample_before,
 )
 from pyident.data.samples import bridged, missing_note, without_codes
+from pyident.data.series import unwrapped
 from pyident.data.writer import described
 
 
@@ -60,7 +61,16 @@ class Log:
         return [c for c in numeric if len(c.probe) > 1 or self.places or len(self) < 3]
 
     def dataset(self, inputs: Choice = None, outputs: Choice = None) -> Dataset:
-        return self.sampled(inputs, outputs)[0]
+        data, rows = self.sampled(inputs, outputs)
+        index = self.table.index
+        if index is not None and not self.places and len(np.unique(rows)) == len(data):
+            moved = self.clock and np.ptp(self.clock.seconds[rows] - data.time) > data.dt / 2
+            data.index = None if moved else index[rows]
+        if data.index is None and data.date is not None and isinstance(index, pd.DatetimeIndex):
+            stamps = pd.to_datetime(data.date, unit="s") + pd.to_timedelta(data.time, unit="s")
+            stamps = stamps.round("us").rename(index.name)
+            data.index = stamps.tz_localize("UTC").tz_convert(index.tz) if index.tz else stamps
+        return data
 
     def sampled(self, inputs: Choice = None, outputs: Choice = None) -> tuple[Dataset, np.ndarray]:
         """The chosen signals, and the data row of each sample."""
@@ -86,11 +96,13 @@ class Log:
         if rows.stop - rows.start < 2 and self.options.dt is None:
             raise InputError(f"{where} has only one data row there; a signal needs several.")
         notes = [*self.table.notes, *(self.clock.notes if self.clock else ())]
+        angles = [self.table.find(key) for _, key in chosen(self.options.unwrap)]
         tracks, logged = [], [own[inside] for _, own, _ in cells]
-        for (name, _, is_input), (values, _, words), real in zip(
+        for (name, column, is_input), (values, _, words), real in zip(
             picked, cells, logged, strict=True
         ):
             values = self._masked(name, values[inside], real, words, is_input, rows.start, notes)
+            values = unwrapped(values) if column in angles else values
             tracks.append(Track(name, np.empty(0), values, is_input, kinds.get(name) == "linear"))
         units = {name: column.unit or column.numbers.unit for name, column, _ in picked}
         more = self._lab_tracks(elsewhere, units, notes)
@@ -383,6 +395,8 @@ def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
     layout = None if known else tag_columns(table, options, timers)
     if layout and layout[1] in taken and len(set(layout[0].probe)) == 1:
         layout = None  # one tag, chosen by the name of the value column
+    if layout and layout[0] in taken and options.tag_column is None:
+        layout = None  # its words are no tags, and the error will say so
     judged = with_quality(table, timers)
     if layout and clock:
         tag, value = (judged.columns[table.columns.index(column)] for column in layout)

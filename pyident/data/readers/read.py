@@ -1,14 +1,23 @@
 """`read`: from a log, as it was saved, to a Dataset."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyident._support.files import PathLike
 from pyident.data.dataset import Dataset
 from pyident.data.options import Choice, Key, Options, Rows, chosen
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Source: TypeAlias = "PathLike | IO[Any] | pd.DataFrame | Mapping[str, ArrayLike] | np.ndarray"
+
 
 def read(
-    source: Any,
+    source: "Source",
     inputs: Choice = None,
     outputs: Choice = None,
     *,
@@ -30,14 +39,15 @@ def read(
     value_column: Key | None = None,
     intersample: str | Mapping[str, str] | None = None,
     sparse: Key | Sequence[Key] | None = None,
-    lab: Any = None,
+    lab: "Source | None" = None,
+    unwrap: Key | Sequence[Key] | None = None,
     setpoint: Key | None = None,
 ) -> Dataset:
     """Read a log into even samples. Whatever was repaired is in the result's `notes`.
 
     Args:
-        source: the path of delimited text, an .xlsx or a .mat file; an open file; a pandas frame,
-            a mapping of columns, or a structured array.
+        source: the path of delimited text, an .xlsx, .mat or Parquet file, or an archive of one;
+            an open file; a pandas frame, a mapping of columns, or a structured array.
         inputs: columns, by name or 0-based position, or a mapping from new names to columns.
         outputs: likewise. With neither, every numeric column is an output, unless pyident wrote
             the file and so knows the roles.
@@ -62,7 +72,16 @@ def read(
         sparse: outputs that were measured only now and then. They are NaN between their samples.
             By default, those that look so.
         lab: a second source on the same clock, with sparse outputs that the first one lacks.
+        unwrap: angles that wrap at 360 or 2π, and are to run on instead.
         setpoint: the column of a closed loop's set point.
+
+    Returns:
+        The recording.
+
+    Example:
+        >>> log = {"time_ms": [0, 500], "Valve": ["Closed", "Open"], "T": [20, 21]}
+        >>> pyident.read(log, inputs="Valve", outputs="T")
+        <Dataset Valve -> T: 2 samples, dt=0.5 s>
     """
     given = {name: value for name, value in locals().items() if name in Options.__annotations__}
     from pyident.data.readers.log import open_log  # brings pandas, which is slow to import

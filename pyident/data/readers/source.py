@@ -136,7 +136,8 @@ def read_frame(source: Any, where: str = "the table", kind: str = "table in memo
     unnamed = isinstance(frame.columns, pd.RangeIndex)
     titles = ["" if unnamed else _title(label) for label in frame.columns]
     # The index goes last, so that positions are those of the frame's columns.
-    for level in range(frame.index.nlevels):
+    is_own = isinstance(noted := frame.attrs.get("pyident"), dict) and noted.get("time") in titles
+    for level in range(0 if is_own else frame.index.nlevels):
         index = frame.index.get_level_values(level)
         if index.name is not None or index.dtype.kind in "mMf":
             series.append(index.to_series())
@@ -148,7 +149,7 @@ def read_frame(source: Any, where: str = "the table", kind: str = "table in memo
             column.unit = "s"
         elif getattr(each.dtype, "tz", None):
             column.unit = "UTC"
-    return Table(where, columns, {"format": kind}, roles=frame.attrs.get("pyident"))
+    return Table(where, columns, {"format": kind}, index=frame.index)
 
 
 def _is_structured(source: Any) -> bool:

@@ -77,7 +77,7 @@ class Table:
     notes: list[Finding] = field(default_factory=list)
     cut_off: bool = False
     lengths: dict[str, int] = field(default_factory=dict)  # of variables, before any padding
-    roles: dict[str, Any] | None = None  # what pyident noted in a frame that it made
+    index: Any = None  # of a pandas frame
 
     def __len__(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0
@@ -135,6 +135,7 @@ def labelled(
     columns = []
     for index, (title, (name, unit)) in enumerate(zip(titles, parts, strict=True)):
         others = (title, name, *(aliases[index] if aliases else ()))
+        name = " ".join(name.split()) if "\n" in name else name
         if not title:
             name = f"col{index}"
         elif same_name[index]:

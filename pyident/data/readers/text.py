@@ -23,7 +23,7 @@ from pyident.data.readers.traces import as_long_table, has_pairs
 from pyident.data.readers.words import is_comment
 
 _HEAD_BYTES = 1 << 20
-_HEAD_LINES = 2000
+_HEAD_LINES, _TITLE_LINES = 2000, 30
 _HEAD_CELLS = 100_000
 _TAIL_BYTES = 1 << 18
 # Before 3.1, pandas reads a number to the last bit only on request.
@@ -108,7 +108,7 @@ class _DataLines(io.RawIOBase):
         self._cut_off, self._wrapped = cut_off, wrapped
         self._waiting = io.BytesIO()
         self.repeated = 0
-        for _ in above:
+        for _ in range(sum(1 + line.count("\n") for line in above)):
             self._text.readline()
 
     def readable(self) -> bool:
@@ -238,6 +238,18 @@ def _head_lines(head: bytes, encoding: str, whole: bool, where: str) -> list[str
             f"{where} has no line end in its first megabyte. Time must run down the rows, and "
             f"the limit is {limits.COLUMNS:,} columns."
         )
+    return _with_whole_cells(lines)
+
+
+def _with_whole_cells(lines: list[str]) -> list[str]:
+    """The first lines, joined where a quoted title holds a line break, as Excel's may."""
+    at = 0
+    while at < min(len(lines), _TITLE_LINES):
+        if lines[at].count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', lines[at]):
+            quotes = np.cumsum([line.count('"') for line in lines[at : at + _TITLE_LINES]])
+            end = at + 1 + int(np.argmin(quotes % 2))
+            lines[at:end] = ["\n".join(lines[at:end])]
+        at += 1
     return lines
 
 

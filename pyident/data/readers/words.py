@@ -68,7 +68,9 @@ _STATUS = re.compile(
     r"|(over|under) ?(range|flow)|out of serv.*|not connect.*|intf shut|uncertain.*|questionable",
     re.IGNORECASE,
 )
-_TITLE = re.compile(r"(.*?\S)(\s*)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})")
+_TITLE = re.compile(
+    r"(.*?\S)(\s*)(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})", re.S
+)
 _WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#{3})|//|%|```|~~~)")
 

@@ -1,0 +1,141 @@
+"""A frequency response estimated from data alone, by local models of the spectra.
+
+Round each frequency, Y = (B·U + T)/A is fitted to the lines of the discrete Fourier transform,
+with A, B and T low polynomials of the frequency. T takes up the leakage, which would bias the usual
+ratio of averaged spectra. See Pintelon and Schoukens, System Identification, 2nd edition, ch. 7,
+and McKelvey and Guérin, Non-parametric frequency response estimation using a local rational model.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident.data.dataset import Dataset
+
+_DEGREE = 2
+_MOST_RECORDINGS, _MOST_LINES = 6, 1500
+_WIDEST = 0.5  # half a window, as a share of its frequency
+_SPARE_LINES = 10  # beyond one for each unknown, to tell the noise by
+_MOST_MISSING = 0.2
+_ROUNDING = 1e-4  # without noise, the local models' own error is about this share
+
+
+class Estimate(NamedTuple):
+    """At one frequency. `std` is that of either complex part, widened by Student's t."""
+
+    value: complex
+    std: float
+    coherence: float
+
+
+class Spectra:
+    """The Fourier transforms of some recordings, with their lines in rising order of frequency."""
+
+    def __init__(self, parts: Sequence[Dataset]) -> None:
+        longest = sorted(parts, key=len, reverse=True)[:_MOST_RECORDINGS]
+        longest = [each for each in longest if 5 * len(each) >= len(longest[0])]
+        lines = [2 * np.pi * np.fft.rfftfreq(len(each), each.dt)[1:] for each in longest]
+        order = np.argsort(np.concatenate(lines))
+        self.w = np.concatenate(lines)[order]
+        self.recording = np.repeat(np.arange(len(longest)), list(map(len, lines)))[order]
+        self.u = np.concatenate([_transform(each, each.inputs) for each in longest])[order]
+        self.y = np.concatenate([_transform(each, each.outputs) for each in longest])[order]
+        self.delays = _delays(longest[0])
+        unknowns = (_DEGREE + 1) * (self.u.shape[1] + len(longest)) + _DEGREE
+        self.fewest = unknowns + _SPARE_LINES
+        if len(self.w) < self.fewest:
+            raise InputError(
+                f"A frequency response needs at least {2 * self.fewest + 1} samples, and the data "
+                f"has {sum(map(len, longest))}."
+            )
+
+    def estimate(self, w: float, column: int, row: int) -> Estimate:
+        """From the widest window that polynomials fit, and that no narrower one contradicts."""
+        centre = int(np.searchsorted(self.w, w))
+        widest = np.clip(2 * _WIDEST * centre, self.fewest, min(_MOST_LINES, len(self.w)))
+        counts = np.geomspace(self.fewest, widest, 1 + int(np.ceil(np.log2(widest / self.fewest))))
+        kept: list[Estimate] = []
+        for count in np.rint(counts).astype(int):
+            first = int(np.clip(centre - count // 2, 0, len(self.w) - count))
+            found, is_smooth = self._local(w, slice(first, first + count), column, row)
+            if any(abs(found.value - each.value) > 2.5 * each.std for each in kept):
+                break
+            if is_smooth or not kept:
+                kept.append(found)
+        return kept[-1]
+
+    def _local(self, w: float, lines: slice, column: int, row: int) -> tuple[Estimate, bool]:
+        from scipy.special import fdtrc, stdtrit
+
+        reach = np.abs(self.w[lines] - w).max()
+        powers = ((self.w[lines] - w) / reach)[:, None] ** np.arange(_DEGREE + 1)
+        y, recording = self.y[lines, row], self.recording[lines]
+        # A dead time turns the phase faster than a polynomial can follow.
+        u = self.u[lines] * np.exp(-1j * np.outer(self.w[lines] - w, self.delays[row]))
+        sources = np.column_stack([u, recording[:, None] == np.unique(recording)])
+        terms = (sources[:, :, None] * powers[:, None]).reshape(len(y), -1)
+        plain = y - terms @ _solved(terms, y)
+        weights, best = np.ones(len(y)), (np.inf, np.ones(len(y)))
+        for _ in range(4):  # Sanathanan and Koerner's iteration
+            system = np.column_stack([terms, -y[:, None] * powers[:, 1:]]) / weights[:, None]
+            weights = powers @ np.append(1, _solved(system, y / weights)[-_DEGREE:])
+            scaled = terms / weights[:, None]
+            cost = _squares(y - scaled @ _solved(scaled, y))
+            best = (cost, weights) if cost < best[0] else best
+        spare = len(y) - terms.shape[1] - _DEGREE
+        cost, denominator = best
+        gain = (_squares(plain) - cost) / _DEGREE / (cost / spare + 1e-300)
+        chance = fdtrc(2 * _DEGREE, 2 * spare, max(gain, 0.0))
+        # A pole that only follows the noise would spoil the value at the centre.
+        denominator = denominator if chance < 1e-3 else np.ones(len(y))
+        scaled = terms / denominator[:, None]
+        numerator = _solved(scaled, y)
+        fitted = scaled @ numerator
+        slopes = np.column_stack([scaled, -(fitted / denominator)[:, None] * powers[:, 1:]])
+        own = column * (_DEGREE + 1)
+        others = np.delete(slopes, own, axis=1)
+        excitation = _squares(slopes[:, own] - others @ _solved(others, slopes[:, own]))
+        noise = _squares(y - fitted) / spare
+        std = np.sqrt(noise / 2 / (excitation + 1e-300)) * stdtrit(2 * spare, 0.975) / 1.96
+        mine = slice(own, own + _DEGREE + 1)
+        power = max(_squares(scaled[:, mine] @ numerator[mine]) - (_DEGREE + 1) * noise, 0) / len(y)
+        std = max(std, _ROUNDING * abs(numerator[own]))
+        found = Estimate(numerator[own], std, power / (power + noise + 1e-300))
+        return found, chance > 0.05
+
+
+def _transform(data: Dataset, names: Sequence[str]) -> np.ndarray:
+    """Scaled so that white noise is as strong in a long recording as in a short one."""
+    columns = []
+    for name in names:
+        values, rows = data[name], np.arange(len(data))
+        known = ~np.isnan(values)
+        if known.mean() < 1 - _MOST_MISSING:
+            raise InputError(f"{name} misses too many samples for a spectrum; fit a model instead.")
+        values = np.interp(rows, rows[known], values[known])
+        columns.append(np.fft.rfft(values - values.mean(), norm="ortho")[1:])
+    return np.column_stack(columns)
+
+
+def _delays(data: Dataset) -> np.ndarray:
+    """For each output and input, the seconds until a rough impulse response has its peak."""
+    part = data[:100_000]
+    u, y = (_transform(part, names) for names in (part.inputs, part.outputs))
+    # Each line counts by its phase alone, unless the input is weak there.
+    strength = np.abs(u) / (np.abs(u) + np.abs(u).mean(axis=0) + 1e-300)
+    lines = np.exp(1j * (np.angle(y)[:, :, None] - np.angle(u)[:, None])) * strength[:, None]
+    pulses = np.abs(np.fft.irfft(np.pad(lines, [(1, 0), (0, 0), (0, 0)]), len(part), axis=0))
+    early = pulses[: len(part) // 4]
+    clear = early.max(axis=0) > 4.5 * np.sqrt(np.mean(pulses**2, axis=0))
+    return data.dt * early.argmax(axis=0) * clear
+
+
+def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(matrix, axis=0) + 1e-300
+    return np.linalg.lstsq(matrix / sizes, target, rcond=1e-10)[0] / sizes
+
+
+def _squares(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real)

@@ -1,9 +1,11 @@
 """What every command shares: --json, warnings, errors and exit statuses."""
 
+import errno
 import inspect
 import json
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout, suppress
@@ -19,6 +21,16 @@ from pyident._support.names import unknown
 from pyident.cli.answer import Answer, jsonable, printable
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_SIGNS = {
+    "≤": "<=",
+    "≥": ">=",
+    "±": "+/-",
+    "·": "*",
+    "→": "->",
+    "√": "sqrt",
+    "°": "deg",
+    "∞": "inf",
+}
 
 _JSON = inspect.Parameter(
     "json_",
@@ -175,11 +187,22 @@ def _show_text(answer: Answer, findings: list[Finding]) -> None:
 def _write(stream: TextIO, text: str) -> None:
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:
-        stream.write(printable(text).encode(encoding, "replace").decode(encoding) + "\n")
+        stream.write("".join(_spelt(letter, encoding) for letter in printable(text)) + "\n")
         stream.flush()
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows' word for it
+            raise
         # The reader has gone, as `head` does. Without this, Python complains again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _spelt(letter: str, encoding: str) -> str:
+    """In plain letters where the stream lacks it, as redirected output on Windows often does."""
+    if letter.encode(encoding, "ignore"):
+        return letter
+    greek = unicodedata.name(letter, "").partition("GREEK ")[2].rpartition(" ")[2].lower()
+    plain = _SIGNS.get(letter) or greek or unicodedata.normalize("NFKD", letter).replace("−", "-")
+    return plain.encode("ascii", "ignore").decode() or ascii(letter)[1:-1]
 
 
 def _debugging() -> bool:

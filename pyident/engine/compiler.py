@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 from pyident._support.errors import InputError
@@ -112,9 +114,27 @@ def _words(command: str) -> list[str]:
     return words
 
 
+def suits_windows(target: str, machine: str) -> bool:
+    """Whether a compiler's libraries load here. One for MSVC, Cygwin or 32 bits gives none."""
+    processor = {"amd64": "x86_64", "arm64": "aarch64"}.get(machine.lower(), machine)
+    return target.startswith(f"{processor}-") and target.endswith(("mingw32", "windows-gnu"))
+
+
+@cache
+def _target(program: Path) -> str:
+    try:
+        asked = [str(program), "-dumpmachine"]
+        said = subprocess.run(asked, stdin=subprocess.DEVNULL, capture_output=True).stdout
+    except OSError:
+        return ""
+    return said.decode(errors="replace").strip()
+
+
 def _usable(program: Path) -> bool:
     if program.stem.lower() in ("cl", "clang-cl"):
         return False  # Microsoft's options are not GCC's
+    if sys.platform == "win32":
+        return suits_windows(_target(program), platform.machine())
     if sys.platform == "darwin" and program.parent == Path("/usr/bin"):
         # Without Apple's developer tools these are stubs that open an installer's window.
         return subprocess.run(["/usr/bin/xcode-select", "-p"], capture_output=True).returncode == 0

@@ -155,19 +155,18 @@ class Calls:
         resources = self.library.folder / "resources"
         name, no, logging = self.name.encode(), self.boolean(False), self.boolean(True)
         if self.version == 2:
-            function: Any = self.library.function("Instantiate")
+            function = self.library.function("Instantiate", c_void_p)
             location = resources.as_uri().encode()
             arguments = [name, int(kind == "cs"), token, location, byref(_callbacks()), no, logging]
         else:
             ending = "CoSimulation" if kind == "cs" else "ModelExchange"
-            function = self.library.function(f"Instantiate{ending}")
+            function = self.library.function(f"Instantiate{ending}", c_void_p)
             arguments = [name, token, os.fsencode(f"{resources}{os.sep}"), no, logging]
             if kind == "cs":  # no event mode, no early return, no intermediate update
                 no_update = fmi3.fmi3IntermediateUpdateCallback()
                 arguments += [no, no, None, c_size_t(0), None, _LOGGER_3, no_update]
             else:
                 arguments += [None, _LOGGER_3]
-        function.restype = c_void_p
         return function(*arguments)
 
 

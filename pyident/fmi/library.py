@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident.fmi.archive import Archive, this_platform
+from pyident.fmi.worker import windows
 
 _loaded: dict[tuple[str, str | None], list["Library"]] = {}
 
@@ -32,28 +34,36 @@ class Library:
         self._identifier = archive.description.interfaces[kind].identifier
         self._dll = self._load(self.folder / str(archive.library(kind)))
 
-    def function(self, name: str) -> Callable[..., Any]:
+    def function(self, name: str, returns: Any = ctypes.c_int) -> Callable[..., Any]:
         """An FMI function by its short name, such as DoStep. Only those that we call must exist."""
         symbol = f"fmi{self.version}{name}"
         for spelling in (symbol, f"{self._identifier}_{symbol}"):
             with contextlib.suppress(AttributeError):
-                return getattr(self._dll, spelling)
+                function = getattr(self._dll, spelling)
+                function.restype = returns
+                return windows.ending_on_crash(function) if os.name == "nt" else function
         raise InputError(f"The binary of {self.label} lacks the function {symbol}.")
 
     def _load(self, path: Path) -> Any:
         try:
             with contextlib.chdir(path.parent):  # where some libraries look for their companions
-                return ctypes.CDLL(str(path))
+                return windows.load_library(path) if os.name == "nt" else ctypes.CDLL(str(path))
         except OSError as error:
-            raise InputError(self._load_fault(str(error))) from None
+            raise InputError(self._load_fault(path, str(error))) from None
 
-    def _load_fault(self, said: str) -> str:
+    def _load_fault(self, path: Path, said: str) -> str:
         said = said.replace(f"{self.folder}{os.sep}", "")
-        missing = re.search(r"(\S+): cannot open shared object|Library not loaded: (\S+)", said)
+        named = re.search(r"(\S+): cannot open shared object|Library not loaded: (\S+)", said)
+        missing = (
+            windows.missing_library(path)
+            if os.name == "nt"
+            else named and named[named.lastindex or 0]
+        )
         if missing:
+            search = {"win32": "PATH", "darwin": "DYLD_LIBRARY_PATH"}.get(sys.platform)
             return (
-                f"{self.label} needs the system library {missing[1] or missing[2]}, which is not "
-                "on this machine. Install it, or put its folder on the library search path."
+                f"{self.label} needs the system library {missing}, which cannot be found. "
+                f"Install it, or add its folder to {search or 'LD_LIBRARY_PATH'}."
             )
         return (
             f"The binary of {self.label} does not load on {this_platform()}: {said.rstrip('.')}. "

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -175,8 +175,10 @@ def run_many(
         cancelled, results = threading.Event(), []
         threads = ThreadPoolExecutor(1 if plant.runs_by == "twin" else cores())
         try:
-            for result in threads.map(_attempt, checked, [cancelled] * len(checked)):
-                results.append(result)
+            for future in [threads.submit(_attempt, run, cancelled) for run in checked]:
+                while not wait([future], 0.1).done:  # Ctrl-C ends no endless wait on Windows
+                    pass
+                results.append(future.result())
                 advance()
         finally:
             cancelled.set()

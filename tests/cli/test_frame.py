@@ -1,4 +1,6 @@
+import io
 import json
+import os
 import subprocess
 import sys
 import types
@@ -116,6 +118,22 @@ def test_usage_errors_are_bad_input(cli):
         run = cli(*arguments, "--json")
         assert run.status == 2
         assert run.json["error"]
+
+
+def test_signs_that_a_stream_lacks_are_spelt_out(plug, monkeypatch):
+    plug(lambda: Answer(text="Ms ≤ 2π·x₁ ± −3 °C, 温"))
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    main(["try"])
+    assert sys.stdout.buffer.getvalue().decode("cp1252").strip() == r"Ms <= 2pi·x1 ± -3 °C, \u6e29"
+
+
+def test_a_reader_that_has_gone_is_no_error():
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "pyident", "--version"]
+    run = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (run.returncode, run.stderr) == (0, b"")
 
 
 def test_names_cannot_steer_the_terminal(cli, plug):

@@ -1,12 +1,15 @@
 """No FMU takes its caller down, and none leaves anything behind."""
 
+import ctypes
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 
 import loky
 import numpy as np
@@ -16,7 +19,9 @@ from pyident import SimulationError
 from pyident.fmi.worker import jobs
 from pyident.fmi.worker.serve import MemoryWatch
 
-pytestmark = [pytest.mark.cc, pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")]
+pytestmark = pytest.mark.cc
+WINDOWS = os.name == "nt"
+SEGMENTATION = "access violation" if WINDOWS else "SIGSEGV"
 STEP = {"u": {"u": np.ones(10)}, "dt": 0.5, "outputs": "y"}
 RESPONSE = 2 - 2 * np.exp(-0.5 * np.arange(10))
 
@@ -31,14 +36,14 @@ def failure(plant, parameters):
 @pytest.mark.parametrize(
     ("kind", "interface", "time", "words"),
     [
-        ("crash", "cs", 1.5, ["crashed", "SIGSEGV", "last words"]),
+        ("crash", "cs", 1.5, ["crashed", SEGMENTATION, "last words"]),
         ("exit", "cs", 1.5, ["exit status 7"]),
         ("nan", "cs", 2, ["y of Awkward is NaN"]),
         ("diverge", "cs", 2, ["diverged to 1e+50"]),
         ("discard", "cs", 1.5, ["Discard", "shorter"]),
         ("refuse", "cs", 1.5, ["fmi2DoStep with Error", "valve 12 is stuck"]),
         ("end", "cs", 1.5, ["ended the simulation by itself"]),
-        ("crash", "me", 1.5, ["SIGSEGV"]),
+        ("crash", "me", 1.5, [SEGMENTATION]),
         ("refuse", "me", 1.5, ["fmi2GetDerivatives with Error", "valve 12 is stuck"]),
         ("discard", "me", 1.5, ["fmi2GetDerivatives with Discard"]),
     ],
@@ -78,6 +83,31 @@ def test_what_an_fmu_prints_stays_off_the_terminal(awkward, fault, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_log_starts_afresh_and_records_leave_no_files(awkward, fault):
+    def folder(buffer):
+        return tempfile.gettempdir()
+
+    for _ in range(3):
+        awkward.simulate(**STEP)
+    assert not list(Path(jobs.run_job(folder)[0]).glob("buffer-*"))
+    used = Path(jobs.run_job(folder)[0])
+    assert failure(awkward, fault("refuse", at=1)).log.startswith("solver chatter")
+    assert not used.exists()
+
+
+@pytest.mark.parametrize("ending", ["crash", "time limit"])
+def test_what_a_worker_started_ends_with_it(tmp_path, ending):
+    def job(buffer):
+        child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])
+        buffer.record[0] = child.pid
+        buffer.reached(1, 0.0)
+        os._exit(1) if ending == "crash" else time.sleep(60)
+
+    with pytest.raises(SimulationError) as caught:
+        jobs.run_job(job, shape=(1, 1), timeout=None if ending == "crash" else 2 + 6 * WINDOWS)
+    assert soon(lambda: not running(int(caught.value.record[0, 0])))
+
+
 def test_a_worker_that_grows_is_replaced(awkward, fault):
     plain = {"dt": 1, "samples": 4, "outputs": "process"}
     before = awkward.simulate(**plain).y[0]
@@ -109,7 +139,13 @@ def test_a_crash_costs_a_batch_only_that_run(awkward, fault, pool):
 
 
 HANGING_SCRIPT = """
-import sys, pyident
+import os, signal, sys, threading, time, pyident
+def press_ctrl_c():  # Windows cannot send it to a single process
+    while not os.path.exists(sys.argv[1] + ".stop"):
+        time.sleep(0.05)
+    signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threading.Thread(target=press_ctrl_c, daemon=True).start()
 plant = pyident.Plant(sys.argv[1])
 print(int(plant.simulate(dt=1, samples=1, outputs="process").y[0]), flush=True)
 run = {"dt": 1, "samples": 9, "parameters": {"fault": 1, "at": 2}}
@@ -126,14 +162,17 @@ def test_an_interrupt_leaves_no_worker_and_no_folder(awkward, tmp_path, ending, 
     with subprocess.Popen(
         [sys.executable, "-c", HANGING_SCRIPT, awkward.to_fmu(tmp_path / "a.fmu"), work],
         env=os.environ | {"TMPDIR": str(scratch)},
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as script:
         try:
             worker = int(script.stdout.readline())
             assert soon(lambda: any(scratch.glob("*/buffer-[1-9]")))
-            script.send_signal(getattr(signal, ending))
+            if ending == "SIGKILL":
+                script.kill()
+            else:
+                (tmp_path / "a.fmu.stop").touch() if WINDOWS else script.send_signal(signal.SIGINT)
             script.wait(20)
         finally:
             script.kill()
@@ -149,6 +188,12 @@ def soon(condition):
 
 
 def running(process):
+    if WINDOWS:
+        kernel = ctypes.windll.kernel32
+        handle = kernel.OpenProcess(0x100000, False, process)  # only to wait for it
+        is_running = bool(handle) and kernel.WaitForSingleObject(handle, 0) != 0
+        kernel.CloseHandle(handle)
+        return is_running
     with suppress(OSError), open(f"/proc/{process}/stat") as status:  # noqa: PTH123
         return status.read().rpartition(")")[2].split()[0] != "Z"
     with suppress(ProcessLookupError):

@@ -1,5 +1,6 @@
 """Files that are no FMU, or none for this machine, are refused at once and by name."""
 
+import os
 import re
 import zipfile
 from pathlib import Path
@@ -7,8 +8,9 @@ from pathlib import Path
 import pytest
 
 from pyident import InputError, Plant
-from pyident.engine.compiler import compile_library
+from pyident.engine.compiler import LIBRARY_SUFFIX, compile_library, suits_windows
 from pyident.fmi import archive as archive_module
+from pyident.fmi.worker.parent import stop_workers
 
 XML = (Path(__file__).parent / "fmus" / "awkward.xml").read_text()
 
@@ -87,22 +89,39 @@ def test_bad_settings(settings, message):
 
 
 @pytest.mark.cc
-def test_a_binary_that_does_not_load(awkward, tmp_path):
+def test_a_binary_that_does_not_load(awkward, tmp_path, monkeypatch):
+    vendor = f"libvendor{LIBRARY_SUFFIX}"
     (tmp_path / "needed.c").write_text("int licence(void) { return 1; }")
     (tmp_path / "needy.c").write_text("int licence(void); int use(void) { return licence(); }")
-    compile_library([tmp_path / "needed.c"], tmp_path / "libvendor.so")
+    compile_library([tmp_path / "needed.c"], tmp_path / vendor)
     flags = [f"-L{tmp_path}", "-Wl,--no-as-needed", "-lvendor"]
-    needy = compile_library([tmp_path / "needy.c"], tmp_path / "needy.so", flags=flags)
+    needy = compile_library(
+        [tmp_path / "needy.c"], tmp_path / f"needy{LIBRARY_SUFFIX}", flags=flags
+    )
     folder = Path.cwd()
     for binary, message in [
-        (needy.read_bytes(), r"needs the system library libvendor\.so"),
-        ((tmp_path / "libvendor.so").read_bytes(), "lacks the function fmi2Instantiate"),
+        (needy.read_bytes(), f"needs the system library {vendor}"),
+        ((tmp_path / vendor).read_bytes(), "lacks the function fmi2Instantiate"),
         (b"no machine code", "does not load"),
     ]:
         plant = Plant(awkward.archive.with_members({awkward.archive.library("cs"): binary}))
         with pytest.raises(InputError, match=message):
             plant.simulate(dt=1, samples=2)
     assert Path.cwd() == folder
+    search = "PATH" if os.name == "nt" else "LD_LIBRARY_PATH"
+    monkeypatch.setenv(search, str(tmp_path), prepend=os.pathsep)
+    stop_workers()
+    plant = Plant(awkward.archive.with_members({awkward.archive.library("cs"): needy.read_bytes()}))
+    with pytest.raises(InputError, match="lacks the function"):  # so it has loaded
+        plant.simulate(dt=1, samples=2)
+
+
+def test_only_a_compiler_for_this_windows_is_taken():
+    assert all(
+        suits_windows(each, "AMD64") for each in ("x86_64-w64-mingw32", "x86_64-w64-windows-gnu")
+    )
+    others = "mingw32", "i686-w64-mingw32", "x86_64-pc-windows-msvc", "x86_64-pc-cygwin", ""
+    assert not any(suits_windows(each, "AMD64") for each in others)
 
 
 @pytest.mark.cc

@@ -7,7 +7,7 @@ import re
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -47,6 +47,7 @@ class ResultBuffer:
                 if new:
                     file.truncate(size)
                 memory = mmap.mmap(file.fileno(), size)
+        self._memory = memory
         self._header = memoryview(memory)[:_HEADER_BYTES].cast("d")
         self.record = np.frombuffer(memory, offset=_HEADER_BYTES).reshape(shape)
         if new:
@@ -56,6 +57,13 @@ class ResultBuffer:
         """The first `rows` rows are complete, and the simulation is at `time`."""
         self._header[0] = rows
         self._header[1] = time
+
+    def close(self) -> None:
+        """Windows cannot delete a file that is still mapped, as a traceback could keep it."""
+        self._header.release()
+        self.record = np.empty((0, 0))
+        with suppress(BufferError):  # a job's error still holds its rows
+            self._memory.close()
 
     @property
     def rows(self) -> int:
@@ -132,12 +140,15 @@ def _run_in(
     except Exception as error:
         raise _explained(error, buffer, worker.log(), label) from None
     finally:
-        with suppress(OSError):
-            path.unlink()
+        buffer.close()
+        for each in worker.folder.glob("buffer-*"):  # also those that the worker held last time
+            with suppress(OSError):
+                each.unlink()
 
 
 def _with_buffer(job: Callable[[ResultBuffer], T], shape: tuple[int, int], path: Path) -> T:
-    return job(ResultBuffer(shape, path))
+    with closing(ResultBuffer(shape, path)) as buffer:
+        return job(buffer)
 
 
 class TimeLimit:

@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,8 +22,15 @@ import cloudpickle
 
 from pyident._support.errors import InputError, RunError
 from pyident.fmi.archive import Archive
-from pyident.fmi.worker import serve
-from pyident.fmi.worker.process import READY, kill_with_children, manner_of_death, receive, send
+from pyident.fmi.worker import serve, windows
+from pyident.fmi.worker.process import (
+    READY,
+    kill_session,
+    kill_with_children,
+    manner_of_death,
+    receive,
+    send,
+)
 
 _BOOT = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[2]); "
@@ -30,6 +38,7 @@ _BOOT = (
 )
 _START_SECONDS = 120.0
 _POLL_SECONDS = 0.1
+_RELEASE_SECONDS = 2.0  # Windows lets go of an ended process's files a moment later
 _MOST_LOG_BYTES = 2**22
 _KEPT_LOG_BYTES = 2**16
 
@@ -74,7 +83,7 @@ class Worker:
             reply: serve.Reply = pickle.loads(self._reply(watch))
         except BaseException:
             self.spent = True
-            kill_with_children(self._process)
+            kill_with_children(self._process, contained=True)
             raise
         self.spent, self._archives = reply.spent, reply.archives
         for text, stream in zip(reply.printed, (sys.stdout, sys.stderr), strict=True):
@@ -88,14 +97,17 @@ class Worker:
 
     def log(self) -> str:
         """The end of what FMUs have written since the worker was taken."""
-        self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - _KEPT_LOG_BYTES))
-        return (self._log.read() or b"").decode(errors="replace")
+        # Through a handle of its own, since the worker's shares its position with `_log`.
+        with suppress(OSError), (self.folder / "log").open("rb") as log:
+            log.seek(max(0, log.seek(0, os.SEEK_END) - _KEPT_LOG_BYTES))
+            return log.read().decode(errors="replace")
+        return ""
 
     def release(self) -> None:
         """Keep it for the next job, if it is fit for one."""
         with _lock:
             if not self.spent and self in _living and len(_idle) < 2 * cores():
-                self._log.truncate(0)
+                self._log.seek(self._log.truncate(0))
                 _idle.append(self)
                 return
         self.stop()
@@ -103,11 +115,16 @@ class Worker:
     def stop(self) -> None:
         self.spent = True
         if self._process:
-            kill_with_children(self._process)
+            kill_with_children(self._process, contained=True)
             assert self._process.stdin
-            self._process.stdin.close()
+            with suppress(OSError):
+                self._process.stdin.close()
         self._log.close()
+        deadline = time.monotonic() + _RELEASE_SECONDS * (os.name == "nt")
         shutil.rmtree(self.folder, ignore_errors=True)
+        while self.folder.exists() and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+            shutil.rmtree(self.folder, ignore_errors=True)
         _living.discard(self)
 
     def _start(self) -> None:
@@ -121,6 +138,7 @@ class Worker:
             stderr=self._log,
             env=self._own_environment() | {"OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,
+            creationflags=windows.WORKER_FLAGS if os.name == "nt" else 0,
         )
         threading.Thread(target=self._listen, daemon=True).start()
         with suppress(queue.Empty):
@@ -148,12 +166,13 @@ class Worker:
                 with suppress(subprocess.TimeoutExpired):
                     self._process.wait(1.0)
             if self._process.poll() is not None:
+                kill_session(self._process.pid)
                 death = manner_of_death(self._process.returncode)
                 raise WorkerLost(f"the FMU's process crashed ({death}).")
             watch()
             if os.fstat(self._log.fileno()).st_size > _MOST_LOG_BYTES:
                 latest = self.log()
-                self._log.truncate(0)
+                self._log.seek(self._log.truncate(0))
                 self._log.write(latest.encode())
 
     def _own_environment(self) -> dict[str, str]:

@@ -7,6 +7,8 @@ import sys
 from contextlib import suppress
 from typing import IO
 
+from pyident.fmi.worker import windows
+
 READY = b"pyident worker ready\n"
 _LENGTH_BYTES = 8
 
@@ -34,16 +36,26 @@ def _exactly(pipe: IO[bytes], count: int) -> bytes | None:
     return b"".join(parts)
 
 
-def kill_with_children(process: "subprocess.Popen[bytes]") -> None:
-    """End a process that was started in a session of its own."""
+def kill_with_children(process: "subprocess.Popen[bytes]", contained: bool = False) -> None:
+    """End a process that was started in a session of its own.
+
+    On Windows, one that has `contained` itself takes its children along.
+    """
     if process.poll() is not None:
         return
+    if sys.platform == "win32" and not contained:
+        with suppress(OSError):
+            subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    kill_session(process.pid)
     with suppress(OSError):
-        if sys.platform == "win32":
-            process.kill()
-        else:
-            os.killpg(process.pid, signal.SIGKILL)
+        process.kill()
     process.wait()
+
+
+def kill_session(leader: int) -> None:
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(leader, signal.SIGKILL)
 
 
 def manner_of_death(status: int) -> str:
@@ -51,4 +63,6 @@ def manner_of_death(status: int) -> str:
     if status < 0:
         with suppress(ValueError):
             return f"{signal.strsignal(-status)}, {signal.Signals(-status).name}"
-    return f"exit status {status:#x}" if status > 0xFFFF else f"exit status {status}"
+    if status > 0xFFFF:
+        return f"{windows.EXCEPTIONS.get(status, 'exit status')} {status:#x}"
+    return f"exit status {status}"

@@ -20,7 +20,8 @@ import cloudpickle
 
 from pyident._support.errors import PyidentError, PyidentWarning, RunError
 from pyident.fmi.archive import Archive
-from pyident.fmi.worker.process import READY, receive, send
+from pyident.fmi.worker import windows
+from pyident.fmi.worker.process import READY, kill_session, receive, send
 
 _MOST_GROWTH_BYTES = 256 * 2**20
 _MOST_LEAKED_BYTES = 16 * 2**20
@@ -83,6 +84,8 @@ def main(folder: str) -> None:
     tempfile.tempdir = folder
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C ends
     requests, replies = _take_pipes()
+    if os.name == "nt":
+        windows.contain_this_process()
     inbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(requests, inbox, folder), daemon=True).start()
     replies.write(READY)
@@ -92,7 +95,8 @@ def main(folder: str) -> None:
         grown = memory.has_grown(peak_memory())
         reply.spent = state.spent or grown or len(state.archives) > _MOST_ARCHIVES
         reply.archives = frozenset(state.archives)
-        send(replies, _packed(reply))
+        with suppress(OSError):  # the parent has gone, which the other thread deals with
+            send(replies, _packed(reply))
 
 
 def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
@@ -106,9 +110,13 @@ def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
 
 def _listen(requests: IO[bytes], inbox: "queue.SimpleQueue[bytes]", folder: str) -> None:
     """A thread of its own notices the parent's death even while an FMU hangs."""
-    while (request := receive(requests)) is not None:
-        inbox.put(request)
+    with suppress(OSError):
+        while (request := receive(requests)) is not None:
+            inbox.put(request)
     shutil.rmtree(folder, ignore_errors=True)
+    if os.name == "nt":
+        windows.remove_after_exit(folder)
+    kill_session(os.getpid())
     os._exit(0)
 
 

@@ -5,6 +5,7 @@ from inspect import signature
 from typing import Any
 
 from pyident._support.errors import InputError
+from pyident.models.blocks.backlash import Backlash
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
 from pyident.models.blocks.knots import PiecewiseLinear, Spline
@@ -21,7 +22,7 @@ Kinds = Iterable[type[Block]]
 SHIPPED: tuple[type[Block], ...] = (
     *(Transfer, StateSpace, Laguerre, FirstOrder, SecondOrder, Integrator),
     *(Polynomial, PiecewiseLinear, Spline, Wavenet, Sigmoid, Saturation, DeadZone, Absolute),
-    *(Lure, NonlinearStateSpace),
+    *(Backlash, Lure, NonlinearStateSpace),
 )
 NOISES: dict[str, type] = {"arma": Arma, "shared": Shared}
 

@@ -32,6 +32,7 @@ BLOCKS = {
     "saturation": ONE,
     "deadzone": ONE,
     "abs": ONE,
+    "backlash": ONE,
     "lure(1,2)": ONE,
     "nlss(2,1)": TWO,
 }

@@ -18,7 +18,7 @@ TEXTS = [
     *("tf(2,2,1)", "tf(3,1,0)", "tf(1,2,4)", "tf(2,0,1)", "ss(2)", "ss(1,feedthrough=true)"),
     *("laguerre(3)", "laguerre(2,0.6)", "fopdt", "sopdt", "sopdt(zero)", "ipdt"),
     *("poly(3)", "pwl(5)", "pwl(4,monotone=true)", "spline(5)", "spline(2)", "wavenet(2)"),
-    *("sigmoid(2)", "saturation", "deadzone", "abs", "lure(2,3)", "nlss(2,2)"),
+    *("sigmoid(2)", "saturation", "deadzone", "abs", "backlash", "lure(2,3)", "nlss(2,2)"),
 ]
 DT = 0.5
 FEED_FORWARD = [text for text in TEXTS if not parse_structure(text).parts[0].recurrent]

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 from scipy.interpolate import CubicSpline
 
-from pyident import BlockModel
+from pyident import BlockModel, frequency_response
 
 U = np.append(0, np.random.default_rng(0).normal(size=200))
 GRID = np.linspace(-4, 5, 181)
@@ -103,3 +103,10 @@ UNIT = {"slope": 2, "height1": 3, "position1": 0.5, "width1": 0.8}
 )
 def test_other_curves(text, values, expected):
     np.testing.assert_allclose(BlockModel(text, values=values).simulate(GRID), expected, atol=1e-12)
+
+
+def test_backlash_loses_its_width_at_each_turn_but_not_in_its_slope():
+    model = BlockModel("backlash", values={"width": 2})
+    assert model.simulate([5, 5.5, 8, 7, 3, 3, 6]).tolist() == [5, 5, 7, 7, 4, 4, 5]
+    response = frequency_response(BlockModel("backlash, poly(1)", values={"width": 2}))
+    np.testing.assert_allclose(response.gain.y, 1)

@@ -13,7 +13,7 @@ import numpy as np
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, shares, standard
 from pyident.estimate.blocks.initialisation.splits import front_signals
-from pyident.models.blocks.base import Values
+from pyident.models.blocks.base import Block, Values
 from pyident.models.blocks.linear import Transfer
 from pyident.models.network import Node, total
 from pyident.models.wiring import Sum
@@ -21,6 +21,11 @@ from pyident.models.wiring import Sum
 _SPLITS = 14
 _SWEEPS = 2
 _COMPARED = 16
+
+
+def is_filter(block: Block) -> bool:
+    """As against a curve or a valve's play, which pass their input on much as it is."""
+    return block.linear or block.rational_size()[1] > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +135,8 @@ class Guesser:
     ) -> Iterator[tuple[np.ndarray, int]]:
         """Targets for one block, each with the number of its guesses to take."""
         u = node.input(draft.signals)
-        filters = [each for each in rest if not each.block.static]
-        if node.block.static:
+        filters = [each for each in rest if is_filter(each.block)]
+        if not is_filter(node.block):
             if not filters:
                 yield target, breadth
                 if not (rest and breadth > 1):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyident.estimate.blocks.estimable import BlockEstimable
-from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser
+from pyident.estimate.blocks.initialisation.guesses import Guess, Guesser, is_filter
 from pyident.estimate.core.records import Records
 from pyident.models.guesses.regression import regress
 from pyident.models.network import Network, Node, total
@@ -43,7 +43,7 @@ def imitations(
     network = estimable.network
     new, old = _places(network), _places(known)
     filters = [
-        {place for place, node in each.items() if not node.block.static} for each in (new, old)
+        {place for place, node in each.items() if is_filter(node.block)} for each in (new, old)
     ]
     ends = [
         each.producers[wire] for each in (network, known) for wires in each.sums for wire in wires
@@ -104,8 +104,15 @@ def _places(network: Network) -> dict[Any, Node]:
     """The nodes by a key that stays when curves are added or taken away."""
     found: dict[Any, Node] = {}
     for node in network.nodes:
-        depth = len({each.path for each in network.upstream(node.outputs) if not each.block.static})
+        depth = len({each.path for each in network.upstream(node.outputs) if is_filter(each.block)})
         reached = [i for i, wires in enumerate(network.sums) if node in network.upstream(wires)]
-        place = (depth, node.block.static, *sorted(network.sources(node)), None, *reached)
+        place = (
+            depth,
+            is_filter(node.block),
+            node.block.static,
+            *sorted(network.sources(node)),
+            None,
+            *reached,
+        )
         found[(*place, sum(key[:-1] == place for key in found))] = node
     return found

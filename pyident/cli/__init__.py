@@ -8,6 +8,7 @@ COMMANDS: dict[str, str] = {
     "fit": "fit",
     "validate": "validate",
     "tune": "tune",
+    "interaction": "interaction",
     "list": "list",
     "run": "run",
     "export": "export",

@@ -71,6 +71,15 @@ def command(
         float | None,
         option("--inner-closed-loop-time", "SECONDS", "The inner loop's closed-loop time."),
     ] = None,
+    dead_time: Annotated[
+        float, option("--dead-time", "SECONDS", "Dead time to add to the model's own.")
+    ] = 0.0,
+    sensor_noise: Annotated[
+        float | None, option("--sensor-noise", "STD", "The measurement's noise; else the fit's.")
+    ] = None,
+    sensor_step: Annotated[
+        float | None, option("--sensor-step", "STEP", "Its resolution; else the fitted data's.")
+    ] = None,
     report: ReportOption = None,
 ) -> Answer:
     """PID settings, feedforward and margins for a model.
@@ -103,12 +112,16 @@ def command(
         inner_cv=inner_cv,
         inner_range=parse_range(inner_range, "--inner-range") if inner_range else None,
         inner_closed_loop_time=inner_closed_loop_time,
+        dead_time=dead_time,
+        sensor_noise=sensor_noise,
+        sensor_step=sensor_step,
     )
     text = []
     for name, loop in shown.named_loops(tuning):
         text += [name and f"== {name} ==", table([], shown.loop_facts(loop).items())]
         text += [table(*shown.settings_table(loop)), table(*shown.margins_table(loop))]
         text += [table(*shown.feedforward_table(loop))] if loop.feedforward else []
+        text += [table(*shown.schedule_table(loop))] if loop.schedule else []
         text += [table(*shown.rules_table(loop))]
     if report:
         text.append(f"Wrote {shown.tuning_report(tuning).write(report)}.")

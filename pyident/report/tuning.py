@@ -10,6 +10,7 @@ from pyident.report.figures import COLOURS, drawing
 from pyident.report.page import Report, Section, Table
 from pyident.report.plots import label_y, line, time_axis
 from pyident.tuning.result import Candidate, Signal, Spread, Tuning
+from pyident.tuning.safety import OutputNoise
 from pyident.tuning.settings import TIME_UNITS
 
 _UNSTABLE = "This loop is unstable. Do not use these settings."
@@ -49,10 +50,27 @@ def loop_facts(tuning: Tuning) -> dict[str, str]:
     }
     if settings.td:
         facts["Derivative"] = f"on {cv} only, through a filter of {_time(settings.tf, tuning)}"
+    if tuning.margins.stable:
+        weight = tuning.setpoint_weight
+        facts["Set-point weight"] = f"{weight:g}" + ", for less overshoot" * (weight < 1)
+    if tuning.noise:
+        facts["Output noise"] = noise_words(tuning.noise, tuning.mv)
+    if tuning.filtered_noise:
+        lag = _time(tuning.measurement_filter, tuning)
+        facts["Filter, if wanted"] = (
+            f"{lag} on {cv}: {noise_words(tuning.filtered_noise, tuning.mv)}"
+        )
+    if tuning.relative_gain is not None:
+        facts["Relative gain"] = number(tuning.relative_gain, 3)
     if tuning.operating_point:
         point = (f"{name} = {number(value)}" for name, value in tuning.operating_point.items())
         facts["Linearised at"] = ", ".join(point)
     return facts
+
+
+def noise_words(noise: OutputNoise, mv: Signal) -> str:
+    std, move = (f"{number(each, 2)} {mv.unit}".strip() for each in (noise.std, noise.step_move))
+    return f"standard deviation {std}" + f"; {move} for one sensor step" * bool(noise.step_move)
 
 
 def settings_table(tuning: Tuning) -> Table:
@@ -74,6 +92,7 @@ def margins_table(tuning: Tuning) -> Table:
     seconds, time = TIME_UNITS[tuning.time_unit], tuning.time_unit
     lines = {
         "gain": ("Gain margin", 1.0),
+        **({"lower_gain": ("Lower gain margin", 1.0)} if tuning.margins.lower_gain else {}),
         "phase": ("Phase margin (deg)", 1.0),
         "delay": (f"Delay margin ({time})", 1 / seconds),
         "ms": ("Peak sensitivity Ms", 1.0),
@@ -90,11 +109,15 @@ def margins_table(tuning: Tuning) -> Table:
 def rules_table(tuning: Tuning) -> Table:
     time, seconds = tuning.time_unit, TIME_UNITS[tuning.time_unit]
 
+    titles = [each.title for each in tuning.candidates]
+
     def row(each: Candidate) -> list[Any]:
         ideal, margins = each.settings.forms(time)["ideal"] or {}, each.margins
         quality = [margins.gain, margins.phase, margins.ms, each.load_error / seconds]
         shown = [number(value, 3) for value in quality] if margins.stable else [None] * 4
-        return [each.title + ("" if margins.stable else " (unstable)"), *ideal.values(), *shown]
+        slowed = each is tuning.chosen and titles.count(each.title) > 1
+        remark = " (slowed)" if slowed else "" if margins.stable else " (unstable)"
+        return [each.title + remark, *ideal.values(), *shown]
 
     header = ["Rule (ideal form)", "Kc", f"Ti ({time})", f"Td ({time})", "GM", "PM (deg)", "Ms"]
     return [*header, "Load IAE"], [row(each) for each in tuning.candidates]
@@ -109,6 +132,17 @@ def feedforward_table(tuning: Tuning) -> Table:
         times = [value / seconds for value in (each.lead, each.lag, each.delay)]
         rows.append([name, each.gain, *times, f"{each.error_left:.0%}"])
     return header, rows
+
+
+def schedule_table(tuning: Tuning) -> Table:
+    time = tuning.time_unit
+    header = [f"Gain schedule: {tuning.mv.name}", tuning.cv.name, "Process gain", "Action"]
+    rows = [
+        [each.mv, each.cv, each.process_gain, each.settings.action, *ideal.values()]
+        for each in tuning.schedule
+        for ideal in [each.settings.forms(time)["ideal"] or {}]
+    ]
+    return [*header, "Kc", f"Ti ({time})", f"Td ({time})"], rows
 
 
 def _form_rows(forms: dict[str, Any], time: str, unit: str) -> list[list[Any]]:
@@ -143,6 +177,10 @@ def _sections(tuning: Tuning) -> list[Section]:
         "after a unit step is added to the controller's output.",
         highlight=[tuning.candidates.index(tuning.chosen)],
     )
+    if tuning.schedule:
+        settings.table(
+            *schedule_table(tuning), "The same rule over the fitted range, in ideal form."
+        )
     return [settings, _responses(tuning), _robustness(tuning), _feedforward(tuning), rules]
 
 

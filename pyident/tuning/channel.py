@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from pyident.models.model import Model
 from pyident.models.network import Node
 from pyident.tuning.process import Process, Rational, Sampled
 from pyident.tuning.result import Signal
+from pyident.tuning.safety import Sensor
 from pyident.tuning.slow_lag import drawn_by_slope, lag_doubt
 
 # Each draw of a calibrated plant needs a twin of its own, and a run until it is at rest.
@@ -30,14 +31,32 @@ _DRAWS, _PLANT_DRAWS = 200, 20
 _LEVELS_IN_RANGE = 7
 
 
+class HasModel(Protocol):
+    @property
+    def model(self) -> Model: ...
+
+
+class LinearSystem(Protocol):
+    """A transfer function or a state-space system of python-control."""
+
+    input_labels: list[str]
+
+
+Tunable = Model | HasModel | LinearSystem
+
+
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """`at` holds the inputs that are not at the model's own operating point."""
+    """`at` holds the inputs that are not at the model's own operating point.
+
+    `dead_time` is what the loop has besides the model's own.
+    """
 
     model: Model
     mv: str
     cv: str
     at: Mapping[str, float] = field(default_factory=dict)
+    dead_time: float = 0.0
 
     def moved_to(self, inputs: Mapping[str, float]) -> "Channel":
         own = {name: value for name, value in inputs.items() if name in self.model.inputs}
@@ -60,8 +79,23 @@ class Channel:
     def process(self, scan: float) -> Process:
         return self._with_visible_delay(self.path_from(self.mv), scan)
 
-    def path_from(self, name: str) -> Process:
-        return _path(self.model, name, self.cv, self._level, self._rest)
+    def path_from(self, name: str, to: str | None = None) -> Process:
+        return _path(self.model, name, to or self.cv, self._level, self._rest)
+
+    def sensor(self, noise: float | None, step: float | None, span: float | None) -> Sensor | None:
+        """From what the user gave, or else from the fit; None if neither knows of any noise."""
+        port = self.model.output_ports[self.model.outputs.index(self.cv)]
+        step = getattr(port, "resolution", 0.0) if step is None else step
+        noise = max(getattr(port, "noise", 0.0) if noise is None else noise, step / 12**0.5)
+        if not noise:
+            return None
+        return Sensor(noise, step, self.model.dt, span or _likely_span(self._port(self.mv)))
+
+    def resting_output(self) -> float:
+        held = np.tile(self._level, (self._rest + 1, 1))
+        return float(
+            self.model.simulate(held).reshape(len(held), -1)[-1, self.model.outputs.index(self.cv)]
+        )
 
     def drawn_processes(self, scan: float, seed: int = 0) -> Iterator[Process]:
         """The same for models drawn from the covariance. Without one, itself each time."""
@@ -75,7 +109,8 @@ class Channel:
         model, level = self.model, self._level
         if isinstance(model, BlockModel):
             column, row = model.inputs.index(self.mv), model.outputs.index(self.cv)
-            if doubt := lag_doubt(model, series := _process_series(model, column, row)):
+            series = _process_series(model, column, row)
+            if self.path_from(self.mv).stable and (doubt := lag_doubt(model, series)):
                 process = partial(_rational, series=series, level=level)
                 return drawn_by_slope(model, doubt, process, count, seed)
         models = drawn(model, count, seed)
@@ -96,7 +131,7 @@ class Channel:
         return {level: process for level, process in found.items() if process.gain}
 
     def findings(self, scan: float) -> list[Finding]:
-        found, path = [], self.path_from(self.mv)
+        found, path = [], self.path_from(self.mv).delayed(self.dead_time)
         if isinstance(path, Rational) and path.delay < (least := self._least_delay(scan)):
             text = (
                 f"The dead time from {self.mv} to {self.cv}, {number(path.delay)} s, is too short "
@@ -105,7 +140,7 @@ class Channel:
                 "closed-loop time."
             )
             found.append(Finding("short-dead-time", text, self.mv))
-        parameters = self.model.parameters.short().items()
+        parameters = self.model.parameters.short().items() if self.uncertain else ()
         if lost := [name for name, each in parameters if np.isinf(each.std)]:
             text = (
                 f"The data did not determine {listed(lost)} of the model, and the margins do not "
@@ -157,9 +192,80 @@ class Channel:
         return (self.model.dt - scan) / 2
 
     def _with_visible_delay(self, path: Process, scan: float) -> Process:
+        path = path.delayed(self.dead_time) if self.dead_time else path
         if isinstance(path, Rational):
             return replace(path, delay=max(path.delay, self._least_delay(scan)))
         return path
+
+
+def _likely_span(actuator: Port) -> float:
+    """A test moves the actuator by a fifth of its span or less, and the span reaches from zero."""
+    if actuator.unit == "%":
+        return 100.0
+    if actuator.low is None or actuator.high is None:
+        return np.inf
+    span = max(5 * (actuator.high - actuator.low), abs(actuator.low), abs(actuator.high))
+    return min(span, 100.0) if actuator.low >= 0 and actuator.high <= 100 else span
+
+
+class _ControlSystem:
+    """A python-control system, with as much of a model as a linear channel asks for."""
+
+    covariance, cautions = None, ()
+
+    def __init__(self, system: Any) -> None:
+        if not hasattr(system, "poles") or hasattr(system, "omega"):
+            raise InputError("Give a transfer function or a linear state-space system.")
+        if system.dt is True:
+            raise InputError("The system is sampled, but its dt is not known. Give it one.")
+        self.system, self.dt = system, float(system.dt or 0)
+        self.inputs, self.outputs = tuple(system.input_labels), tuple(system.output_labels)
+        self.input_ports = tuple(map(Port, self.inputs))
+        self.output_ports = tuple(map(Port, self.outputs))
+        self.units: dict[str, str] = {}
+
+    def path(self, source: str, target: str) -> Process:
+        import control
+
+        one = control.tf(self.system[self.outputs.index(target), self.inputs.index(source)])
+        num, den = (np.array(each[0][0], dtype=float) for each in (one.num, one.den))
+        if not np.isfinite([*num, *den]).all():
+            raise InputError(f"The system is not finite from {source} to {target}.")
+        if self.dt:
+            if len(num) > len(den):
+                raise InputError(f"The system is not causal from {source} to {target}.")
+            a, b, c, d = (np.array(each, dtype=float) for each in control.ssdata(one))
+            return Sampled(Linearised(a, b, c, d, np.ones(len(a), dtype=int), self.dt))
+        # A conversion from state space leaves rounding where a pole or a zero should be absent.
+        poles = np.roots(den)
+        fastest = np.abs(poles).max(initial=0) or 1.0
+        den = den[0] * np.atleast_1d(np.poly(np.where(abs(poles) < 1e-10 * fastest, 0, poles))).real
+        sizes = np.abs(num) * fastest ** np.arange(len(num))[::-1]
+        return _strictly_proper(
+            num[np.argmax(sizes >= 1e-10 * sizes.max()) :], den, 0.0, 1 / fastest
+        )
+
+
+class _SystemChannel(Channel):
+    @property
+    def operating_point(self) -> dict[str, float]:
+        return {}
+
+    def path_from(self, name: str, to: str | None = None) -> Process:
+        return cast(_ControlSystem, self.model).path(name, to or self.cv)
+
+    def sign_findings(self, name: str) -> list[Finding]:
+        return []
+
+
+def any_channel(given: Any) -> Channel:
+    """From the first input to the first output of a model, a result or a python-control system."""
+    kind, model = (
+        (_SystemChannel, cast(Model, _ControlSystem(given)))
+        if hasattr(given, "input_labels")
+        else (Channel, as_model(given))
+    )
+    return kind(model, next(iter(model.inputs), ""), model.outputs[0])
 
 
 def pick_channel(
@@ -173,18 +279,16 @@ def pick_channel(
     taken_output: str | None = None,
 ) -> Channel:
     """The loop that was named, or else the only one left by the other choices."""
-    model = as_model(given)
+    channel = any_channel(given)
+    model = channel.model
     for name in disturbances if mv is None and not likely_inputs else ():
         if len(model.inputs) > 1 and not set(disturbances) & set(model.inputs):
             raise unknown("input", name, model.inputs, "the model")
     inputs = [name for name in likely_inputs if name in model.inputs][:1]
     inputs = inputs or [name for name in model.inputs if name not in disturbances]
     outputs = [name for name in model.outputs if name != taken_output]
-    return Channel(
-        model,
-        _one("input", mv, inputs, model.inputs, "mv"),
-        _one("output", cv, outputs, model.outputs, cv_option),
-    )
+    mv = _one("input", mv, inputs, model.inputs, "mv")
+    return replace(channel, mv=mv, cv=_one("output", cv, outputs, model.outputs, cv_option))
 
 
 def _one(
@@ -221,9 +325,14 @@ def _process_series(model: BlockModel, column: int, row: int) -> list[Node]:
     in_series = all(
         set(given) & set(carried) == {wire} for given, wire in zip(sums, carried, strict=False)
     )
-    dynamic = [node.block for node in nodes if not node.block.static]
+    dynamic = [node.block for node in nodes if not (node.block.static or _is_valve(node))]
     suited = dynamic and all(isinstance(block, ProcessBlock) for block in dynamic)
     return nodes if in_series and suited else []
+
+
+def _is_valve(node: Node) -> bool:
+    """One that sticks, or has play, follows every large move. Tuning counts it as a gain of 1."""
+    return node.block.keyword in ("backlash", "stiction")
 
 
 def _rational(model: BlockModel, series: Sequence[Node], level: np.ndarray) -> Rational:
@@ -235,11 +344,15 @@ def _rational(model: BlockModel, series: Sequence[Node], level: np.ndarray) -> R
             own_num, own_den = node.block.continuous(values)
             num, den = np.polymul(num, own_num), np.polymul(den, own_den)
             delay += float(values["delay"])
-        else:
+        elif not _is_valve(node):
             u = node.input(model.network.signals(model.p, level[None]))
             p = np.array(list(values.values()))
             num = num * Linearised.of(block_step(node.block, model.dt), p, u, model.dt).d.item()
-    # A lag of 0 would leave a direct path, which no sampled controller can see.
+    return _strictly_proper(num, den, delay, model.dt)
+
+
+def _strictly_proper(num: np.ndarray, den: np.ndarray, delay: float, shortest: float) -> Rational:
+    """A lag of 0 would leave a direct path, which no sampled controller can see."""
     while len(np.trim_zeros(den, "f")) <= len(num):
-        den = np.polymul(den, [1e-3 * model.dt, 1.0])
+        den = np.polymul(den, [1e-3 * shortest, 1.0])
     return Rational(num, den, delay)

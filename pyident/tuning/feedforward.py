@@ -39,7 +39,11 @@ class Feedforward:
 
 def design_feedforward(loop: Loop, settings: Settings, path: Process, name: str) -> Feedforward:
     """`path` leads from the disturbance `name` to the measurement, past any inner loop."""
-    if not path.stable or path.gain == 0 or path.integrators != loop.integrators:
+    if (
+        not (path.stable and loop.process.stable)
+        or path.gain == 0
+        or path.integrators != loop.integrators
+    ):
         return _nothing(loop, settings, path, name)
     ours, theirs = reduced(loop, 1), reduced(Loop(path), 1)
     clock = loop.clock(settings, at_least=5 * theirs.b + 2 * theirs.delay)
@@ -130,12 +134,18 @@ def _first_order(process: Process) -> bool:
 def _nothing(loop: Loop, settings: Settings, path: Process, name: str) -> Feedforward:
     if path.gain == 0:
         reason = "it does not move the controlled signal"
+    elif not loop.process.stable:
+        reason = "none is designed for an unstable process"
     elif not path.stable or path.integrators > loop.integrators:
         reason = "its effect grows without end, and no bounded move can cancel that"
     else:
         reason = "it calls for no lasting move, so a gain and a lead-lag cannot help"
     clock = loop.clock(settings)
-    upset = np.cumsum(loop.pulse_of(path, clock)) if path.gain else np.zeros(clock.count)
+    upset = (
+        np.cumsum(loop.pulse_of(path, clock))
+        if path.gain and loop.process.stable
+        else np.zeros(clock.count)
+    )
     without = loop.rejection(settings, clock, upset)
     finding = Finding("feedforward-useless", f"No feedforward from {name}: {reason}.", name)
     return Feedforward(0, 0, 0, 0, without, without, (finding,))

@@ -31,8 +31,25 @@ class Process(ABC):
 
     @property
     @abstractmethod
+    def poles(self) -> np.ndarray:
+        """In 1/s, with an integrator's exactly at 0."""
+
+    @abstractmethod
+    def delayed(self, seconds: float) -> "Process":
+        """The same with more dead time."""
+
+    @cached_property
+    def unstable_poles(self) -> np.ndarray:
+        return self.poles[self.poles.real > 0]
+
+    @property
     def stable(self) -> bool:
-        """Whether no mode grows. An integrator counts as stable."""
+        """Whether every mode dies away. An integrator counts as stable."""
+        return bool(np.all((self.poles.real < 0) | (self.poles == 0)))
+
+    def exact_step(self, h: float) -> float:
+        """A step near h, over which `pulse` follows each mode exactly."""
+        return h
 
     def sampled_response(self, w: np.ndarray, scan: float) -> np.ndarray:
         """The response that a controller sees if it samples, and holds, every `scan` seconds."""
@@ -94,10 +111,12 @@ class Rational(Process):
         times = [*(1 / roots[roots > 0]), *([self.delay] if self.delay else [])] or [1.0]
         return self.delay or min(times), max(times)
 
-    @property
-    def stable(self) -> bool:
-        poles = np.roots(self.den)
-        return bool(np.all((poles.real < 0) | (poles == 0)))
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return np.roots(self.den)
+
+    def delayed(self, seconds: float) -> "Rational":
+        return Rational(self.num, self.den, self.delay + seconds)
 
     @cached_property
     def _state_space(self) -> tuple[np.ndarray, np.ndarray]:
@@ -116,8 +135,8 @@ class Sampled(Process):
     A controller reads before it acts, so it first sees a direct effect one sample later.
     """
 
-    def __init__(self, linear: Linearised) -> None:
-        self.linear, self.dt = linear, linear.dt
+    def __init__(self, linear: Linearised, delay: float = 0.0) -> None:
+        self.linear, self.dt, self.delay = linear, linear.dt, delay
         self._step = np.zeros(1)
 
     def response(self, w: np.ndarray) -> np.ndarray:
@@ -129,8 +148,8 @@ class Sampled(Process):
         return super().sampled_response(w, scan)
 
     def pulse(self, h: float, count: int, first: float = 0.0) -> np.ndarray:
-        samples = (first + h * np.arange(count)) / self.dt
-        needed = min(int(samples[-1]) + 2, _MOST_SAMPLES)
+        samples = (first - self.delay + h * np.arange(count)) / self.dt
+        needed = min(max(int(samples[-1]), 0) + 2, _MOST_SAMPLES)
         if len(self._step) < needed:
             self._step = np.append(0.0, self.linear.step_response(2 * needed)[1:, 0])
         known = self._step[: max(needed, 1)]
@@ -138,14 +157,22 @@ class Sampled(Process):
 
     @cached_property
     def time_scales(self) -> tuple[float, float]:
-        return self.dt, self.dt * self.linear.memory
+        return self.dt, self.dt * self.linear.memory + self.delay
 
-    @property
-    def stable(self) -> bool:
-        return bool(np.all(np.abs(self.linear.poles) < 1 + ON_THE_UNIT_CIRCLE))
+    @cached_property
+    def poles(self) -> np.ndarray:
+        poles = self.linear.poles[self.linear.poles != 0]
+        return np.where(np.abs(poles - 1) < ON_THE_UNIT_CIRCLE, 0, np.log(poles) / self.dt)
+
+    def delayed(self, seconds: float) -> "Sampled":
+        return Sampled(self.linear, self.delay + seconds)
+
+    def exact_step(self, h: float) -> float:
+        return self.dt * float(np.ceil(h / self.dt - 1e-9))
 
     def _at_samples(self, w: np.ndarray) -> np.ndarray:
-        return self.linear.response(w)[:, 0, 0] + self.linear.d.item() * np.expm1(-1j * w * self.dt)
+        direct = self.linear.d.item() * np.expm1(-1j * w * self.dt)
+        return (self.linear.response(w)[:, 0, 0] + direct) * np.exp(-1j * w * self.delay)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,8 +193,14 @@ class _Series(Process):
         return min(shortest), sum(longest)
 
     @property
-    def stable(self) -> bool:
-        return self.upstream.stable and self.downstream.stable
+    def poles(self) -> np.ndarray:
+        return np.concatenate([self.upstream.poles, self.downstream.poles])
+
+    def delayed(self, seconds: float) -> "_Series":
+        return _Series(self.upstream.delayed(seconds), self.downstream)
+
+    def exact_step(self, h: float) -> float:
+        return self.downstream.exact_step(h)
 
 
 def in_series(upstream: Process, downstream: Process) -> Process:

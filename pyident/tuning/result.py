@@ -10,6 +10,7 @@ from pyident._support.findings import Finding
 from pyident.data.dataset import AxesLike
 from pyident.tuning.feedforward import Feedforward
 from pyident.tuning.loop import Loop, Margins, Transient
+from pyident.tuning.safety import OutputNoise
 from pyident.tuning.settings import TIME_UNITS, Settings
 
 RULES = {"simc": "SIMC", "lambda": "Lambda", "amigo": "AMIGO", "optimal": "Optimal"}
@@ -25,6 +26,7 @@ class Candidate:
     margins: Margins
     load_error: float  # integrated absolute error after a unit load step; NaN if unstable
     basis: str
+    closed_loop_time: float | None = None  # where it is not the rule's own
 
     @property
     def title(self) -> str:
@@ -49,6 +51,17 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class SchedulePoint:
+    """Settings for one level of the actuator, at which the measurement rests at `cv`."""
+
+    mv: float
+    cv: float
+    process_gain: float
+    settings: Settings
+    margins: Margins
+
+
+@dataclass(frozen=True)
 class Signal:
     name: str
     unit: str = ""
@@ -61,6 +74,7 @@ class Tuning:
 
     `settings` and `margins` are always in seconds; `forms` and `to_dict` use `time_unit`.
     In a cascade this is the outer loop, and `inner` the tuning of the inner one.
+    `setpoint_weight` and `measurement_filter` are proposals: the settings are safe without them.
     """
 
     mv: Signal
@@ -74,6 +88,12 @@ class Tuning:
     feedforward: Mapping[str, Feedforward] = field(default_factory=dict)
     inner: "Tuning | None" = None
     warnings: tuple[Finding, ...] = ()
+    setpoint_weight: float = 1.0
+    measurement_filter: float = 0.0
+    noise: OutputNoise | None = None
+    filtered_noise: OutputNoise | None = None
+    schedule: tuple[SchedulePoint, ...] = ()
+    relative_gain: float | None = None
 
     @property
     def settings(self) -> Settings:
@@ -119,6 +139,16 @@ class Tuning:
             "action": self.settings.action,
             **self._entry(self.chosen),
             "percent_of_span": self.percent_forms,
+            "setpoint_weight": self.setpoint_weight,
+            "measurement_filter": self.measurement_filter / seconds,
+            "noise": self.noise and asdict(self.noise),
+            "filtered_noise": self.filtered_noise and asdict(self.filtered_noise),
+            "relative_gain": self.relative_gain,
+            "schedule": [
+                {"mv": each.mv, "cv": each.cv, "process_gain": each.process_gain}
+                | {"action": each.settings.action, **each.settings.forms(self.time_unit)}
+                for each in self.schedule
+            ],
             "uncertainty": self.spread and self._uncertainty(self.spread),
             "feedforward": {
                 name: {

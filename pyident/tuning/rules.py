@@ -17,13 +17,13 @@ _MATCHED_LAG = np.radians(120)  # about where a PI loop crosses over
 
 @dataclass(frozen=True)
 class Simple:
-    """gain·exp(−delay·s)/(a·s² + b·s + 1), and a further 1/s if it is `integrating`."""
+    """gain·exp(−delay·s)/(a·s² + b·s + 1), and a further 1/s or 1/s² if it is `integrating`."""
 
     gain: float
     delay: float
     b: float = 0.0
     a: float = 0.0
-    integrating: bool = False
+    integrating: int = 0
 
     @property
     def lags(self) -> tuple[float, float] | None:
@@ -35,7 +35,7 @@ class Simple:
         return longer, self.a / longer if longer else 0.0
 
     def __str__(self) -> str:
-        parts = [f"{'slope' if self.integrating else 'gain'} {number(self.gain)}"]
+        parts = [f"{('gain', 'slope', 'acceleration')[self.integrating]} {number(self.gain)}"]
         if self.lags is None:
             period, damping = 2 * np.pi * self.a**0.5, self.b / (2 * self.a**0.5)
             parts += [f"natural period {number(period)} s", f"damping {number(damping, 2)}"]
@@ -45,7 +45,10 @@ class Simple:
 
 
 def reduced(loop: Loop, order: int) -> Simple:
-    """A model with at most `order` poles, 1 or 2, and the hold counted in its dead time."""
+    """A model with at most `order` poles, 1 or 2, and the hold counted in its dead time.
+
+    An unstable pole becomes an integrator. A double integrator keeps both its poles.
+    """
     simple = _by_half_rule(loop, order) or _by_frequency_response(loop, order)
     return _with_some_delay(simple, loop)
 
@@ -57,7 +60,7 @@ def by_tangent(loop: Loop) -> Simple:
     if process and len(np.roots(process.den)) == 1:
         return first_order
     if first_order.integrating:
-        lag = -np.angle(loop.plant[0] * 1j / loop.gain) / loop.w[0]
+        lag = -np.angle(loop.shape[0]) / loop.w[0]
         return replace(first_order, delay=max(float(lag), first_order.delay))
     duration = 4 * (first_order.b + first_order.delay)
     count = int(np.clip(50 * duration / first_order.delay, 1000, 8000))
@@ -87,13 +90,13 @@ def _by_half_rule(loop: Loop, order: int) -> Simple | None:
     process = _rational(loop)
     if process is None:
         return None
-    zeros, poles = np.roots(process.num), np.roots(process.den)
-    poles = poles[poles != 0]
+    zeros, poles = np.roots(process.num), process.poles[process.poles.real < 0]
     if np.any(zeros.real <= 0) or np.iscomplex(zeros).any():
         return None
     delay = process.delay + loop.scan / 2 + float(np.sum(1 / zeros.real))
     gain = float(process.num[-1] / np.trim_zeros(process.den, "b")[-1])
-    kept = order - loop.integrators
+    gain *= float(np.prod(-process.unstable_poles).real)
+    kept = max(order - loop.order_at_rest, 0)
     if len(poles) == kept == 2:
         return Simple(gain, delay, float(-np.sum(1 / poles).real), float(np.prod(1 / poles).real))
     # Rounding splits a repeated pole into a nearly real pair.
@@ -106,20 +109,19 @@ def _by_half_rule(loop: Loop, order: int) -> Simple | None:
     else:
         delay += lags[0] / 2  # no lag is kept to take the other half
     a = lags[0] * lags[1] if kept == 2 else 0.0
-    return Simple(gain, delay, sum(lags[:kept]), a, loop.integrators > 0)
+    return Simple(gain, delay, sum(lags[:kept]), a, loop.order_at_rest)
 
 
 def _by_frequency_response(loop: Loop, order: int) -> Simple:
     """The same static gain, and the same response where the loop will cross over."""
-    integrating = loop.integrators > 0
-    shape = loop.plant * (1j * loop.w) ** loop.integrators / loop.gain
+    integrating, shape = loop.order_at_rest, loop.shape
     lag = -np.unwrap(np.angle(shape))
     total = np.maximum.accumulate(lag + integrating * np.pi / 2)
     at = min(int(np.searchsorted(total, _MATCHED_LAG)), len(lag) - 1)
     w = loop.w[at]
     b = 0.0 if integrating else np.sqrt(max(abs(shape[at]) ** -2 - 1, 0)) / w
-    first = Simple(loop.gain, float((lag[at] - np.arctan(b * w)) / w), float(b), 0.0, integrating)
-    if order == 1:
+    first = Simple(loop.slope, float((lag[at] - np.arctan(b * w)) / w), float(b), 0.0, integrating)
+    if order == 1 or integrating == 2:
         return first
     band = (loop.w >= w / 10) & ((total <= np.pi) | (loop.w <= w))
     return _second_order(_with_some_delay(first, loop), loop.w[band], shape[band], lag[band])
@@ -163,7 +165,9 @@ def simc(model: Simple, derivative: bool, closed_loop_time: float | None = None)
     if model.lags is None:
         return _cancelling(model, total)
     longer, shorter = model.lags
-    if model.integrating:
+    if model.integrating == 2:
+        gain, ti, td = 1 / (4 * model.gain * total**2), 4 * total, 4 * total
+    elif model.integrating:
         gain, ti, td = 1 / (model.gain * total), 4 * total, longer
     else:
         gain, ti, td = longer / (model.gain * total), min(longer, 4 * total), shorter

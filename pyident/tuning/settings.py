@@ -13,13 +13,17 @@ class Settings:
     """kp·(1 + 1/(ti·s) + td·s/(tf·s + 1)), in the signals' own units and in seconds.
 
     kp has the sign of the process gain. The derivative acts on the measurement alone, through a
-    filter whose time constant tf is td/`derivative_filter`.
+    filter whose time constant tf is td/`derivative_filter`. The proportional action sees
+    `setpoint_weight` of the set point, and all of the controller sees the measurement through a
+    lag of `measurement_filter` seconds. Without integral action, ti is infinite.
     """
 
     kp: float
     ti: float
     td: float = 0.0
     derivative_filter: float = 10.0
+    setpoint_weight: float = 1.0
+    measurement_filter: float = 0.0
 
     @classmethod
     def from_series(cls, gain: float, ti: float, td: float) -> "Settings":
@@ -39,8 +43,9 @@ class Settings:
 
     @property
     def gains(self) -> dict[str, float]:
-        """The keywords of `pyident.PID`."""
-        return {"kp": self.kp, "ki": self.ki, "kd": self.kd, "tf": self.tf}
+        """The keywords of `pyident.PID`, which has no measurement filter."""
+        weight = {} if self.setpoint_weight == 1 else {"setpoint_weight": self.setpoint_weight}
+        return {"kp": self.kp, "ki": self.ki, "kd": self.kd, "tf": self.tf, **weight}
 
     @property
     def action(self) -> str:
@@ -71,14 +76,25 @@ class Settings:
         """
         forward = np.expm1(1j * w * scan) / scan if scan else 1j * w
         backward = -np.conj(forward)
-        on_setpoint = self.kp + self.ki / forward
-        return on_setpoint, on_setpoint + self.kd * backward / (self.tf * backward + 1)
+        integral = self.ki / forward
+        pid = self.kp + integral + self.kd * backward / (self.tf * backward + 1)
+        on_setpoint = self.setpoint_weight * self.kp + integral
+        return on_setpoint, pid / (self.measurement_filter * backward + 1)
 
     def pulse(self, h: float, count: int, scan: float) -> tuple[np.ndarray, np.ndarray]:
         """The same two responses in time, to a pulse of one step h, where h ≥ scan."""
         early = (h - scan) / 2  # undoes the lag of stepping more slowly than the controller does
         on_setpoint = np.full(count, self.ki * h)
         on_setpoint[0] = self.kp + self.ki * early
-        tf = max(self.tf - early, 0.0)
-        kick = self.kd / (tf + h) * (tf / (tf + h)) ** np.arange(count)
-        return on_setpoint, on_setpoint + np.diff(kick, prepend=0)
+        kick = self.kd / h * _lag_pulse(self.tf - early, h, count)
+        on_measurement = on_setpoint + np.diff(kick, prepend=0)
+        if self.measurement_filter:
+            smoothing = _lag_pulse(self.measurement_filter - early, h, count)
+            on_measurement = np.convolve(smoothing, on_measurement)[:count]
+        on_setpoint[0] -= (1 - self.setpoint_weight) * self.kp
+        return on_setpoint, on_measurement
+
+
+def _lag_pulse(lag: float, h: float, count: int) -> np.ndarray:
+    pole = max(lag, 0.0) / (max(lag, 0.0) + h)
+    return (1 - pole) * pole ** np.arange(count)

@@ -176,7 +176,8 @@ def test_the_margins_spread_as_the_estimates_do():
     low, high = tuning.spread.interval("gain")
     assert (high - low) / tuning.margins.gain == approx(2 * 1.96 * gain.std / gain.value, rel=0.2)
     assert not tuning.warnings
-    assert "uncertain-margins" in codes(tune(pyident.fit(noisy(data, 0.6), "fopdt")))
+    vague = pyident.fit(noisy(data, 0.6), "fopdt")
+    assert "uncertain-margins" in codes(tune(vague, rule="simc"))
 
 
 def test_a_gain_that_grows_over_the_range_is_told():
@@ -200,9 +201,11 @@ def test_a_dead_time_too_short_to_see_does_not_give_an_unbounded_gain():
         (process(outputs=["a", "b"]), {}, "--cv"),
         (process(inputs=["OP", "Flow"]), {"disturbances": "Flwo"}, "Did you mean 'Flow'"),
         (process(inputs=["a", "b"]), {"mv": "a", "disturbances": "a"}, "both"),
-        (process("tf(1,1,1)", f1=-1.1), {}, "unstable"),
+        (process("tf(1,1,30)", f1=-1.1), {}, "no PID"),
         (process(gain=0), {}, "no static gain"),
-        (process("ipdt, ipdt"), {}, "twice"),
+        (process("ipdt, ipdt, ipdt"), {}, "at most two"),
+        (process("ipdt, ipdt"), {"rule": "amigo"}, "no formula"),
+        (process(), {"sensor_step": -1}, "step must be"),
         (process(), {"mv_range": (0, 100)}, "mv and cv ranges"),
         (process(), {"scan": -1}, "scan"),
         (process(), {"rule": "ziegler"}, "simc"),

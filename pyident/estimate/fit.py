@@ -12,6 +12,7 @@ from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
 from pyident.engine.threads import one_blas_thread
+from pyident.estimate.blocks.nonlinear.fitting import fit_grown, is_grown
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.data import require_movement
@@ -19,6 +20,7 @@ from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
+from pyident.models.structure import Chain
 from pyident.models.text import FAMILIES, parse_noise, parse_structure
 
 # The other methods: each a function of that name in its module, from a Request to a FitResult.
@@ -98,16 +100,38 @@ def fit(
 
     with path(compiled), one_blas_thread():
         records = as_records(data)
-        if chain is not None:
-            estimator = pem if method == "pem" else getattr(import_module(_METHODS[method]), method)
-            request = Request(records, options, noise_model, structure=chain, start=start)
-            result = estimator(request, executor)
+        if chain is None:
+            result = _chosen(records, family, noise_model, noise is None, options, executor)
         else:
-            from pyident.estimate.blocks.selection.search import search
-
-            result = search(records, family, noise_model, noise is None, options, executor)
+            request = Request(records, options, noise_model, structure=chain, start=start)
+            result = _estimator(method, chain)(request, executor)
     warn(*result.cautions)
     return result
+
+
+def _estimator(method: str, structure: Chain) -> Callable[[Request, Executor | None], FitResult]:
+    if method != "pem":
+        return getattr(import_module(_METHODS[method]), method)
+    return fit_grown if is_grown(structure) else pem
+
+
+def _chosen(
+    records: Records,
+    family: str | list[Chain],
+    noise: Noise | None,
+    choose_noise: bool,
+    options: Options,
+    executor: Executor | None,
+) -> FitResult:
+    from pyident.estimate.blocks.nonlinear.family import best_of, beyond_chains
+    from pyident.estimate.blocks.selection.search import search
+
+    if isinstance(family, list) and any(map(is_grown, family)):
+        return best_of(family, records, noise, options, executor)
+    if family not in ("auto", "nonlinear"):
+        return search(records, family, noise, choose_noise, options, executor)
+    chain = search(records, "auto", noise, choose_noise, options, executor)
+    return beyond_chains(chain, records, noise, options, executor, asked=family == "nonlinear")
 
 
 def as_records(data: Dataset | Sequence[Dataset]) -> Records:

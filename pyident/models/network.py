@@ -37,9 +37,12 @@ class Node(Placed):
         return {each.name: each.role for each in self._declared}
 
     @cached_property
-    def delays(self) -> bool:
-        """Whether the block has a delay line."""
-        return self.block.lag(self.block.defaults(), 1.0) is not None
+    def lines(self) -> int:
+        """How many delay lines the block has."""
+        values = self.block.defaults()
+        return len(self.block.input_lags(values, 1.0)) or int(
+            self.block.lag(values, 1.0) is not None
+        )
 
     @cached_property
     def _declared(self) -> Sequence[Parameter]:

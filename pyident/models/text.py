@@ -16,7 +16,7 @@ from pyident.models.structure import COMPOSITES, Chain, Composite, Structure
 
 FAMILIES = (
     *("auto", "arx", "armax", "oe", "bj"),
-    *("hammerstein", "wiener", "hammerstein-wiener", "wiener-hammerstein"),
+    *("hammerstein", "wiener", "hammerstein-wiener", "wiener-hammerstein", "nonlinear"),
 )
 
 _WORDS = {"true": True, "false": False, "null": None, "none": None}

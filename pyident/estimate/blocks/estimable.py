@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -238,7 +239,7 @@ class BlockEstimable(Estimable):
         lags = iter(self.network.step.line_lengths(p))
         waits = [0] * len(self.network.inputs)
         for node in self.network.nodes:
-            own = next(lags) if node.delays else 0
+            own = max(islice(lags, node.lines), default=0)
             waits += [own + max(waits[w] for wires in node.inputs for w in wires)] * len(
                 node.outputs
             )

@@ -81,6 +81,7 @@ def pem(
             *findings,
             *estimator.findings,
             *unsettled(estimable, estimate.p),
+            *estimable.findings(estimate),
         ]
 
     return build_result(FitResult, estimable, estimate, checks, **fields)

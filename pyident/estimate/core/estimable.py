@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from pyident._support.findings import Finding
 from pyident.analysis.scores import Scores, Trace
 from pyident.analysis.uncertainty import NULL
 from pyident.data.dataset import Dataset
@@ -75,6 +76,8 @@ class Estimable(ABC):
     may_fail: ClassVar[bool] = False
     # A direction this weak, with each column of the Jacobian scaled to length 1, has no effect.
     rank_tolerance: ClassVar[float] = NULL
+    # The least gain that is worth a solver's step, in squared standard deviations.
+    tolerance: ClassVar[float] = 0.0
 
     @property
     @abstractmethod
@@ -237,6 +240,14 @@ class Estimable(ABC):
         """Rows over θ that are kept small, as further residuals."""
         return np.empty((0, size))
 
+    def prior_mean(self, size: int) -> np.ndarray | None:
+        """The θ near which strong priors hold it. Without one they are weak, and lie around 0."""
+        return None
+
+    def damping_units(self, p: np.ndarray, size: int) -> np.ndarray | None:
+        """Moves of θ that a solver damps alike. By default, or for NaN, those of equal effect."""
+        return None
+
     def linear(self, residuals: Residuals) -> list[int]:
         """The entries of θ in which the residuals are jointly affine."""
         return []
@@ -311,6 +322,10 @@ class Estimable(ABC):
     @property
     def assumes_rest(self) -> bool:
         return False
+
+    def findings(self, estimate: Estimate) -> list[Finding]:
+        """What only this kind of model can tell of itself."""
+        return []
 
     def scores(self, model: Model, estimate: Estimate) -> Scores:
         """With each record's own parameters and initial state."""

@@ -47,7 +47,8 @@ class Objective:
         """With `thrifty`, a point that fits worse than an earlier one gets no Jacobian."""
         estimable, residuals, monitor = self.estimable, self.residuals, self.monitor
         free, size, lowest = estimable.free, residuals.size, np.inf
-        priors = estimable.priors(residuals.p, size)
+        priors, mean = estimable.priors(residuals.p, size), estimable.prior_mean(size)
+        pull = 0.0 if mean is None else priors @ mean
         lower, upper = np.full(size, -np.inf), np.full(size, np.inf)
         lower[: len(free)], upper[: len(free)] = (e[free] for e in estimable.bounds(residuals.p))
 
@@ -65,7 +66,7 @@ class Objective:
             if cost < lowest:
                 lowest, monitor.latest = cost, residuals.unpack(theta)[0]
             return (
-                factor.with_rows(np.column_stack([priors, priors @ theta]))
+                factor.with_rows(np.column_stack([priors, priors @ theta - pull]))
                 if len(priors)
                 else factor
             )
@@ -86,8 +87,12 @@ class Objective:
             return estimable.gauge(residuals.unpack(theta)[0], factor)
 
         floor = residuals.count * float(np.mean((estimable.resolution * residuals.weights) ** 2))
+        # A move of one unit is taken to change the outputs by their spread.
+        effect = np.sqrt(residuals.count * np.mean((estimable.spread * residuals.weights) ** 2))
+        units = estimable.damping_units(residuals.p, size)
+        scale = None if units is None else effect / units
         return LeastSquares(
-            linearise, theta, lower, upper, self.linear(), admit, gauge, floor, walls
+            linearise, theta, lower, upper, self.linear(), admit, gauge, floor, walls, scale
         )
 
     def linear(self) -> list[int]:
@@ -107,7 +112,7 @@ class Objective:
         problem = scale.applied(self.problem(start, solver == "lm" and not estimable.exact))
         options: dict[str, Any] = {
             "max_iterations": iterations,
-            "tolerance": tolerance
+            "tolerance": max(tolerance, estimable.tolerance)
             if estimable.exact
             else max(tolerance, _TOLERANCE_OF_DIFFERENCES),
             "on_step": lambda *_: self.monitor.advance(),
@@ -139,7 +144,8 @@ class Objective:
             return Estimate(p, message=found.message)
         if estimable.logarithmic.any():  # whose rounding may pass a bound
             p = np.clip(p, *estimable.bounds(p))
-        if len(self.noise) == 1 and estimable.options.loss == "squared":
+        plain = estimable.options.loss == "squared" and estimable.prior_mean(residuals.size) is None
+        if len(self.noise) == 1 and plain:
             rms = self.noise * np.sqrt(found.cost / max(residuals.count, 1))
         else:
             rms = error_sizes(estimable, plain_errors(residuals, found.theta))

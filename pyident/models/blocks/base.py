@@ -113,10 +113,6 @@ class Block(ABC):
         """Weighted sums of parameters that are about N(0, 1) where the data says nothing."""
         return []
 
-    def spreads(self, values: Values) -> Values:
-        """How far parameters stray from these starting values, where the data says nothing."""
-        return {}
-
     def ambiguities(self, values: Values) -> list[Values]:
         """Directions in which its parameters can move without changing what the block does."""
         return []

@@ -23,6 +23,7 @@ from pyident.models.parameters import Parameter, declare, series
 _LIMIT = 1000.0
 # Prior standard deviations. The linear part is trusted to move further than the units.
 _LINEAR_SPREAD, _UNIT_SPREAD = 0.3**-0.5, 3**-0.5
+STATE_SPREAD = 0.3**-0.5
 
 
 class RecurrentBlock(Block):
@@ -115,6 +116,7 @@ class RecurrentBlock(Block):
         return {**found, **entries, "pace": start.pace, "limit": _LIMIT}
 
     def spreads(self, values: Values) -> Values:
+        """How far each parameter strays from these first values, where the data says nothing."""
         found = {each.name: _UNIT_SPREAD for each in self.parameters() if each.role == "shape"}
         found |= dict.fromkeys([*self.names["F"].flat, *self.names["G"].flat], _LINEAR_SPREAD)
         for names, weights in zip(self.names["W"], self.matrix("W", values), strict=True):
@@ -142,6 +144,10 @@ class RecurrentBlock(Block):
     def names(self) -> dict[str, np.ndarray]:
         """The names of each matrix's entries."""
         return _names(self.n, self.size, *self.shape)
+
+    def unit_names(self, unit: int) -> list[str]:
+        """The parameters that belong to one entry of z."""
+        return [*self.names["W"][unit], *self.names["B"][:, unit], *self.names["D"][:, unit]]
 
     def matrix(self, key: str, values: Values) -> np.ndarray:
         return np.array([[values[name] for name in row] for row in self.names[key]])
@@ -218,6 +224,9 @@ class Lure(RecurrentBlock):
 
     def parameters(self) -> list[Parameter]:
         return [*declare("c", np.zeros(self.degree))[1:], *super().parameters(), *RANGE]
+
+    def unit_names(self, unit: int) -> list[str]:
+        return [*super().unit_names(unit), *(f"c{i}" for i in range(2, self.degree + 1))]
 
     def curve(self, z: Any, p: Symbols) -> Any:
         inside = ca.fmin(ca.fmax(z, p["low"]), p["high"])

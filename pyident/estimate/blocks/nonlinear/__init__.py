@@ -1,0 +1,1 @@
+"""Fitting models with a nonlinearity in feedback, and the family `nonlinear`."""

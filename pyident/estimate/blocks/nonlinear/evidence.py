@@ -1,0 +1,101 @@
+"""Whether data calls for a nonlinearity in feedback, and whether it can support a network."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pyident.analysis.scores import Trace
+from pyident.engine.filters import filtered
+from pyident.estimate.core.records import Records
+from pyident.models.guesses.instrumental import correlation_time
+from pyident.models.guesses.regression import lagged, regress
+
+_PAST_ERRORS, _PAST_SIGNALS, _MOST_ROWS, _MOST_INPUTS = 10, 4, 8000, 6
+# An error below this share of the output's spread is not worth a larger model.
+_CLOSE_ENOUGH = 0.01
+# What the products must explain: in standard deviations of what chance does, and as a share.
+_SIGNIFICANT, _MATERIAL = 6.0, 0.02
+_OUTLIER = 4.0
+_FEWEST_TURNS = 12
+SAMPLES_FOR_A_PARAMETER = 5
+
+
+def leaves_nonlinearity(traces: Sequence[Trace]) -> bool:
+    """Whether products of a model's own signals foretell its errors better than their past does.
+
+    This is a score test, so nothing is fitted. Drift and load are foretold by the errors' past,
+    and have nothing to do with the products.
+    """
+    return any(_foretold(traces, i) for i in range(traces[0].simulated.shape[1]))
+
+
+def too_poor(records: Records) -> str:
+    """Why the inputs cannot show a network what to do, or ""."""
+    reasons = [_poverty(u) for u in records.u.T]
+    if not all(reasons):
+        return ""
+    return " and ".join(f"{u} {why}" for u, why in zip(records.first.inputs, reasons, strict=True))
+
+
+def _poverty(u: np.ndarray) -> str:
+    if np.count_nonzero(np.histogram(u, 20)[0] > 0.005 * len(u)) < 3:
+        return "takes fewer than three levels"
+    changes = np.diff(u)
+    moves = changes[np.abs(changes) > 0.25 * np.sqrt(np.mean(changes**2))]
+    if np.count_nonzero(np.diff(moves > 0)) < _FEWEST_TURNS:
+        return "changes direction only a few times"
+    spectrum = np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2
+    if np.convolve(spectrum, np.ones(5)).max() > 0.99 * spectrum.sum():
+        return "is a single sine"
+    return ""
+
+
+@np.errstate(all="ignore")
+def _foretold(traces: Sequence[Trace], output: int) -> bool:
+    traces = [each for each in traces if len(each.data) > 5 * _PAST_ERRORS][:100]
+    rows = slice(max(_MOST_ROWS // max(len(traces), 1), 10 * _PAST_ERRORS))
+    us = [each.data.u_matrix[rows, :_MOST_INPUTS] for each in traces]
+    runs = [each.simulated[rows, output] for each in traces]
+    errors = [t.data.y_matrix[rows, output] - run for t, run in zip(traces, runs, strict=True)]
+    if not traces or not np.isfinite(whole := np.concatenate(runs)).all():
+        return bool(traces)
+    if not np.nanstd(np.concatenate(errors)) > _CLOSE_ENOUGH * whole.std():
+        return False
+    pole = np.exp(-2 / correlation_time(whole))
+
+    def smooth(signals: np.ndarray) -> np.ndarray:
+        return filtered([1 - pole], [1.0, -pole], signals - signals[0]) + signals[0]
+
+    signals = [
+        np.column_stack([run, np.diff(run, prepend=run[0]), smooth(np.vstack([u[:1], u[:-1]]))])
+        for u, run in zip(us, runs, strict=True)
+    ]
+    mean, std = (f(np.concatenate(signals), axis=0) for f in (np.mean, np.std))
+    pairs = list(combinations_with_replacement(range(len(mean)), 2))
+    plain, curved, targets = [], [], []
+    for own, error in zip(signals, errors, strict=True):
+        s, seen = (own - mean) / np.where(std > 0, std, 1.0), np.isfinite(error)
+        if not seen.any():
+            continue
+        time = np.arange(len(error))
+        past = lagged(np.interp(time, time[seen], error[seen]), 1, _PAST_ERRORS)
+        products = np.column_stack([*(s[:, i] * s[:, j] for i, j in pairs), s**3])
+        products = np.hstack([products, s[:, :1] ** 2 * s[:, 1:]])
+        # The first errors are those of the initial state.
+        seen[: 2 * _PAST_ERRORS] = False
+        lags = [lagged(each, 0, _PAST_SIGNALS) for each in s.T]
+        plain.append(np.column_stack([past, *lags, smooth(s), time**0])[seen])
+        curved.append(np.hstack([products, smooth(products)])[seen])
+        targets.append(error[seen])
+    known, extra, target = map(np.concatenate, (plain, curved, targets))
+    freedom, count = len(target) - known.shape[1] - extra.shape[1], extra.shape[1]
+    if freedom < 2 * count:
+        return False
+    # A jump or a spike would otherwise pass for whichever product is largest just then.
+    left = regress(known, target)[1]
+    limit = _OUTLIER * np.quantile(np.abs(left), 0.68)
+    left = regress(known, np.clip(left, -limit, limit))[1]
+    rest = regress(regress(known, extra)[1], left)[1]
+    beyond_chance = (left @ left / (rest @ rest) - 1) * freedom - count
+    return bool(beyond_chance > max(_SIGNIFICANT * np.sqrt(2 * count), _MATERIAL * freedom))

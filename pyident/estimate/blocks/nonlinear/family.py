@@ -1,0 +1,335 @@
+"""The family `nonlinear`: feedback models against the best chain, by held-out free run."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from pyident._support.errors import InputError
+from pyident._support.findings import Finding
+from pyident._support.progress import progress
+from pyident._support.tasks import map_tasks
+from pyident.analysis.arma import best_arma
+from pyident.analysis.responses import is_linear
+from pyident.data.feedback import answers
+from pyident.engine.threads import one_blas_thread
+from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity, too_poor
+from pyident.estimate.blocks.nonlinear.fitting import (
+    Member,
+    affordable_units,
+    committee,
+    fit_grown,
+    is_grown,
+    members,
+)
+from pyident.estimate.blocks.nonlinear.growth import EXCERPT, grown
+from pyident.estimate.blocks.nonlinear.regularised import Regularised
+from pyident.estimate.blocks.pem import Request
+from pyident.estimate.blocks.selection.table import SearchTable, Trial
+from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.optimise import refine
+from pyident.estimate.core.records import Records
+from pyident.estimate.options import Options
+from pyident.estimate.result import FitResult
+from pyident.models.block_model import BlockModel
+from pyident.models.blocks.recurrent import Lure, NonlinearStateSpace
+from pyident.models.guesses.instrumental import correlation_time
+from pyident.models.noise import Noise
+from pyident.models.structure import Chain, Median
+
+CRITERION = "the free run's error on held-out samples, in per cent above the least"
+
+_SHORT, _FOLDS, _BLOCKS, _ALWAYS_FITTED = 4096, 5, 10, 20
+_ORDERS, _MOST_STATES = 3, 12
+# Units and members: on the whole of a short record, and on a long one.
+_UNITS, _MEMBERS = (6, 10), (10, 5)
+_SEEDS, _REFIT = 3, 15
+# The simplest candidate within this ratio of the best is taken.
+_AS_GOOD, _NARROWLY = 1.25, 1.5
+# `auto` leaves its chain only for a model whose errors change less than this share as much.
+_CLEARLY = 0.7
+# A member that a shake moves this many times as far as the calmest one is dropped.
+_RESTLESS = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Tried:
+    """A structure, and for each fold its held-out errors: (seeds, samples, outputs)."""
+
+    structure: Chain
+    folds: list[np.ndarray]
+    failure: str | None = None
+
+    @property
+    def errors(self) -> list[np.ndarray]:
+        """Those of the seeds' median, which is how a committee would run."""
+        return [np.median(each, axis=0) for each in self.folds]
+
+    @property
+    def rms(self) -> np.ndarray:
+        return _pooled(self.errors)
+
+    @property
+    def size(self) -> float:
+        return np.inf if self.failure else float(np.exp(np.mean(np.log(self.rms))))
+
+
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    """Fits structures with samples held out, on an excerpt where the records are long."""
+
+    records: Records
+    options: Options
+    executor: Executor | None
+
+    @property
+    def folds(self) -> range:
+        return range(_FOLDS if len(self.records) <= _SHORT else 1)
+
+    def tried(
+        self, candidates: Sequence[Chain | BlockModel], seeds: range = range(1)
+    ) -> list[_Tried]:
+        """A model that is given as a candidate is the start of its own fits."""
+        cases = [(fold, seed) for fold in self.folds for seed in seeds]
+        tasks = [(each, *case) for each in candidates for case in cases]
+        with progress("Holding out, fit", len(tasks)) as advance:
+            shared = replace(self, executor=None)
+            done = map_tasks(_held_out, shared, tasks, executor=self.executor, advance=advance)
+        found = []
+        for i, each in enumerate(candidates):
+            own = done[i * len(cases) : (i + 1) * len(cases)]
+            structure = each.structure if isinstance(each, BlockModel) else each
+            if failure := next((outcome.error for outcome in own if outcome.error), None):
+                found.append(_Tried(structure, [], failure))
+            else:
+                errors = np.array([outcome.value for outcome in own])
+                found.append(_Tried(structure, np.split(errors, len(self.folds))))
+        return found
+
+    def held(self, fold: int) -> list[np.ndarray]:
+        """For each record, the rows that this fold leaves out of the cost."""
+        found = []
+        for count in map(len, self.records.parts):
+            rows = np.arange(count)
+            out = (
+                rows * _BLOCKS // count % _FOLDS == fold
+                if len(self.folds) > 1
+                else rows >= 0.75 * count
+            )
+            found.append(out & (rows >= _ALWAYS_FITTED))
+        return found
+
+
+def beyond_chains(
+    chain: FitResult,
+    records: Records,
+    noise: Noise | None,
+    options: Options,
+    executor: Executor | None,
+    asked: bool,
+) -> FitResult:
+    """The best chain's result, or that of a model with a nonlinearity in feedback.
+
+    Where such a model was not `asked` for, the data must call for one, and it must win clearly.
+    """
+    evident = leaves_nonlinearity(chain.scores.traces)
+    if not (asked or evident):
+        return chain
+    judge = _Judge(records.excerpt(EXCERPT), options, executor)
+    candidates = _candidates(records, judge)
+    if (poor := too_poor(records)) or not all(candidates):
+        text = (
+            "The data cannot support a model with a nonlinearity in feedback: "
+            f"{poor or f'it has only {len(records)} samples'}. This is the best chain. Test with "
+            "many random levels, for longer."
+        )
+        finding = Finding("too-little-data", text)
+        return replace(chain, warnings=[finding, *chain.warnings]) if asked else chain
+
+    assert isinstance(chain.model, BlockModel)
+    (plain,) = judge.tried([chain.model])
+    curves, networks = (_by_order(judge, each) for each in candidates)
+    curve, network = _simplest(curves), _simplest(networks)
+
+    @cache
+    def fitted_curve() -> FitResult:
+        return fit_grown(Request(records, options, noise, structure=curve.structure), executor)
+
+    def winner(network: _Tried) -> _Tried:
+        holds = _holds(curve, network, lambda: leaves_nonlinearity(fitted_curve().scores.traces))
+        best = curve if holds else network
+        if not asked:
+            return best if _clearly_better(best, plain, chain, judge.records) else plain
+        if is_linear(chain.model):
+            return plain if best.failure else best
+        return plain if _holds(plain, best, lambda: evident) else best
+
+    # Single networks scatter widely, so where they lose narrowly, their median gets a chance.
+    best = winner(network)
+    if best is not network and network.size < _NARROWLY * best.size and len(judge.folds) > 1:
+        (others,) = judge.tried([network.structure], range(1, _SEEDS))
+        joined = [np.concatenate(each) for each in zip(network.folds, others.folds, strict=False)]
+        networks[networks.index(network)] = network = replace(
+            network, folds=joined or network.folds
+        )
+        best = winner(network)
+    if best is plain and not asked:
+        return chain
+
+    table, findings = _table(best, [plain, *curves, *networks], judge.records), []
+    if best is not plain and not evident and plain.size <= _AS_GOOD * best.size:
+        text = (
+            f'"{chain.structure}" does as well on held-out samples. The data gives no reason for '
+            "a nonlinearity in feedback."
+        )
+        findings.append(Finding("simpler-model", text))
+    if best is not network:
+        result = chain if best is plain else fitted_curve()
+        return replace(result, search=table, warnings=[*findings, *result.warnings])
+    structure = Chain(Median(*best.structure.parts * _MEMBERS[len(judge.folds) == 1]))
+    request = Request(records, options, noise, structure=structure)
+    return committee(request, _calm(members(request, executor)), findings, search=table)
+
+
+def best_of(
+    structures: Sequence[Chain],
+    records: Records,
+    noise: Noise | None,
+    options: Options,
+    executor: Executor | None,
+) -> FitResult:
+    """Of a list that holds a network, whose parameters cannot be counted as a chain's are."""
+    if any(each.members for each in structures):
+        raise InputError("A list to choose from takes no median. List one of its members instead.")
+    judge = _Judge(records.excerpt(EXCERPT), options, executor)
+    tried = judge.tried(structures)
+    best = _simplest(sorted(tried, key=lambda each: _parameters(each.structure, records)))
+    if best.failure:
+        raise InputError(f'All candidates failed. The first, "{best.structure}": {best.failure}')
+    request = Request(records, options, noise, structure=best.structure)
+    return fit_grown(request, executor, search=_table(best, tried, judge.records))
+
+
+def _candidates(records: Records, judge: _Judge) -> tuple[list[Chain], list[Chain]]:
+    """The curves and the networks that the data can support, by rising order."""
+    least = min(max(2, len(records.first.outputs)), _MOST_STATES - _ORDERS + 1)
+    most = _UNITS[judge.records is not records]
+    units = {n: affordable_units(records, n, most) for n in range(least, least + _ORDERS)}
+    networks = [NonlinearStateSpace(n, count) for n, count in units.items() if count]
+    return [Chain(Lure(each.n)) for each in networks], [Chain(each) for each in networks]
+
+
+def _by_order(judge: _Judge, structures: Sequence[Chain]) -> list[_Tried]:
+    """Up to the first order that is no clear gain on the one before."""
+    found = judge.tried(structures[:2])
+    for structure in structures[2:]:
+        if _AS_GOOD * found[-1].size < found[-2].size:
+            found += judge.tried([structure])
+    return found
+
+
+def _holds(simpler: _Tried, other: _Tried, flawed: Callable[[], bool]) -> bool:
+    """In a close race the simpler model wins, unless its errors show that it misses something."""
+    if simpler.size * _AS_GOOD <= other.size:
+        return True
+    return simpler.size <= _AS_GOOD * other.size and not flawed()
+
+
+def _held_out(judge: _Judge, task: tuple[Chain | BlockModel, int, int]) -> np.ndarray:
+    """The free run's errors over all records, which are NaN but for the held-out samples."""
+    candidate, fold, seed = task
+    held, whole = judge.held(fold), judge.records
+    parts = [
+        part.replace(y=np.where(out[:, None], np.nan, part.y_matrix))
+        for part, out in zip(whole.parts, held, strict=True)
+    ]
+    seed += _SEEDS * (fold + _FOLDS * judge.options.seed)
+    records, options = replace(whole, parts=parts), replace(judge.options, seed=seed)
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if isinstance(candidate, BlockModel):
+            estimable = Request(records, options, structure=candidate.structure)
+            start = Estimate(np.array(candidate.p[: len(estimable.parameters)]))
+            estimate = refine(estimable, start, _REFIT)
+        elif is_grown(candidate):
+            stage = grown(Regularised(records, options, structure=candidate))
+            estimable, estimate = stage.estimable, stage.estimate
+        else:
+            estimable = Request(records, options, structure=candidate)
+            estimate = refine(estimable, estimable.guess(None), _REFIT)
+        errors = estimable.on(whole).errors(estimate)
+    return np.where(np.concatenate(held)[:, None], np.concatenate(errors), np.nan)
+
+
+def _pooled(folds: Sequence[np.ndarray]) -> np.ndarray:
+    """By output, the geometric mean of the folds' RMS, which no one fold can rule."""
+    squares = np.ma.array([np.square(each) for each in folds], mask=np.isnan(folds))
+    logarithms = np.ma.log(squares.mean(axis=1).clip(1e-300, 1e300)).mean(axis=0)
+    return np.exp(logarithms.filled(0.0) / 2)
+
+
+def _simplest(tried: Sequence[_Tried]) -> _Tried:
+    least = min(each.size for each in tried)
+    return next(each for each in tried if each.size <= _AS_GOOD * least)
+
+
+def _clearly_better(ours: _Tried, plain: _Tried, chain: FitResult, records: Records) -> bool:
+    """A flexible model can follow a drift through held-out blocks, but not by the errors' changes.
+
+    Under feedback the input tells of the load, so there each side gets a disturbance model too.
+    """
+    if ours.failure or plain.failure:
+        return not ours.failure
+    runs = np.nan_to_num(chain.scores.traces[0].simulated)
+    span = int(min(max(map(correlation_time, runs.T)), len(records) / _BLOCKS / 4))
+    span, u, y = max(span, 1), records.u, records.y
+
+    def changes(errors: np.ndarray) -> np.ndarray:
+        return errors[span:] - errors[:-span]
+
+    def innovations(errors: np.ndarray) -> np.ndarray:
+        return np.column_stack([best_arma([each]).innovations(each) for each in errors.T])
+
+    closed = any(answers(u, i, each) for i in range(u.shape[1]) for each in y.T)
+    measures: list[Callable[[np.ndarray], np.ndarray]] = [np.asarray, changes]
+    for measure in measures + [innovations] * closed:
+        mine, theirs = (_pooled([measure(each) for each in one.errors]) for one in (ours, plain))
+        if not np.exp(np.mean(np.log(mine / theirs))) < _CLEARLY:
+            return False
+    return True
+
+
+def _calm(found: Sequence[Member]) -> list[Member]:
+    """Those that follow the record without unstable dynamics, the most central first."""
+    least = min(each.movement for each in found)
+    kept = [each for each in found if each.movement <= _RESTLESS * least]
+    middle = np.median([each.run for each in kept], axis=0)
+    scale = middle.std(axis=0) + 1e-300
+    return sorted(kept, key=lambda each: float(np.square((each.run - middle) / scale).sum()))
+
+
+def _parameters(structure: Chain, records: Records) -> int:
+    return len(Request(records, structure=structure).free)
+
+
+def _table(best: _Tried, tried: Sequence[_Tried], records: Records) -> SearchTable:
+    least, trials = min(each.size for each in tried), []
+    for each in sorted(tried, key=lambda each: (each is not best, each.size)):
+        blocks = list(each.structure.blocks())
+        rms = np.full(1, np.nan) if each.failure else each.rms
+        trials.append(
+            Trial(
+                structure=str(each.structure),
+                noise="",
+                family="nonlinear" if is_grown(each.structure) else "chain",
+                order=sum(block.rational_size()[1] for block in blocks),
+                degree=None,
+                parameters=_parameters(each.structure, records),
+                criterion=np.nan if each.failure else 100 * (each.size / least - 1),
+                rmse=float(rms[0]),
+                fit=float(np.mean(100 * (1 - rms / records.spread))),
+                error=each.failure,
+            )
+        )
+    return SearchTable(tuple(trials), CRITERION, len(records))

@@ -109,4 +109,4 @@ def test_backlash_loses_its_width_at_each_turn_but_not_in_its_slope():
     model = BlockModel("backlash", values={"width": 2})
     assert model.simulate([5, 5.5, 8, 7, 3, 3, 6]).tolist() == [5, 5, 7, 7, 4, 4, 5]
     response = frequency_response(BlockModel("backlash, poly(1)", values={"width": 2}))
-    np.testing.assert_allclose(response.gain.y, 1)
+    np.testing.assert_allclose(response.magnitude.y, 1)

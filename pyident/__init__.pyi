@@ -13,6 +13,9 @@ from pyident.analysis.responses import step_response as step_response
 from pyident.analysis.scores import Scores as Scores
 from pyident.analysis.validate import validate as validate
 from pyident.cosim.components.adaptive import AdaptiveWiener as AdaptiveWiener
+from pyident.cosim.components.kalman import KalmanFilter as KalmanFilter
+from pyident.cosim.components.mhe import MHE as MHE
+from pyident.cosim.components.mpc import MPC as MPC
 from pyident.cosim.components.pid import PID as PID
 from pyident.cosim.components.rls import RLS as RLS
 from pyident.cosim.components.sources import Noise as Noise

@@ -24,7 +24,7 @@ def command(
     model: Annotated[
         str,
         typer.Argument(
-            metavar="MODEL", help="A saved model; or pid, transfer, adaptive-wiener or rls."
+            metavar="MODEL", help="A saved model; or pid, transfer, adaptive-wiener, rls or kalman."
         ),
     ],
     out: Annotated[
@@ -57,7 +57,7 @@ def command(
 ) -> Answer:
     """Write a model as an FMU, as C, or for CasADi.
 
-    The shipped controllers and the online estimator export too: give one's name as MODEL, and
+    The shipped controllers and the online estimators export too: give one's name as MODEL, and
     its settings with --set. Binaries for other platforms need the cc extra, whose first build
     for Windows takes a few minutes.
     """
@@ -107,7 +107,8 @@ def _format(to: str | None, out: Path) -> str:
 def _source(model: str, settings: dict[str, str], predictor: bool) -> Any:
     """The saved model, or else the shipped component of that name."""
     from pyident.cosim.components.catalogue import STEP_COMPONENTS
-    from pyident.workflows.load import load
+    from pyident.cosim.components.kalman import KalmanFilter
+    from pyident.workflows.load import load, plant_or_model
     from pyident.workflows.scenario.plugins import check_keys
 
     path = Path(model)
@@ -115,16 +116,19 @@ def _source(model: str, settings: dict[str, str], predictor: bool) -> Any:
         if settings:
             raise InputError("--set is for a controller or an estimator, not for a saved model.")
         return load(path)
-    if model not in STEP_COMPONENTS:
-        raise unknown("model file, controller or estimator", model, STEP_COMPONENTS)
+    makers: dict[str, Any] = {**STEP_COMPONENTS, "kalman": KalmanFilter}
+    if model not in makers:
+        raise unknown("model file, controller or estimator", model, makers)
     if predictor:
         raise InputError(f"--predictor is for a saved model, not for {model}.")
     keywords = _keywords(settings)
     try:
-        check_keys(keywords, STEP_COMPONENTS[model])
+        check_keys(keywords, makers[model])
     except InputError as error:
         raise InputError(f"Give the settings of {model} with --set NAME=VALUE. {error}") from error
-    return STEP_COMPONENTS[model](**keywords)
+    if "model" in keywords:
+        keywords["model"] = plant_or_model(settings["model"])
+    return makers[model](**keywords)
 
 
 def _keywords(settings: dict[str, str]) -> dict[str, Any]:

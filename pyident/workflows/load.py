@@ -12,6 +12,7 @@ from pyident._support.files import PathLike
 from pyident._support.findings import warn
 from pyident.models.catalogue import Kinds
 from pyident.models.model import Model
+from pyident.plants.plant import Plant
 
 # For each kind: the newest version, and the module whose `from_document` reads all up to it.
 _KINDS = {
@@ -29,6 +30,11 @@ def load(path: PathLike, blocks: Kinds = ()) -> Model:
     model = read_model(path, blocks)
     warn(*model.cautions)
     return model
+
+
+def plant_or_model(source: PathLike) -> "Model | Plant":
+    """A saved model, if the name ends in .json, and otherwise whatever `Plant` takes."""
+    return load(source) if Path(source).suffix.lower() == ".json" else Plant(source)
 
 
 def read_model(path: PathLike, blocks: Kinds = ()) -> Model:

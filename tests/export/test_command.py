@@ -58,6 +58,12 @@ def test_a_predictor_in_c_corrects_itself_and_skips_nan(export, run_c):
     assert run_c("code", rows).ravel().tolist() == [0, 4, 2, 3]
 
 
+def test_a_kalman_filter_takes_a_saved_model(export):
+    status, out, _ = export("kalman --set model=m.json --set noise.level=0.1 -o f.casadi --json")
+    assert (status, json.loads(out)["inputs"]) == (0, ["FC 1.OP", "level"])
+    assert "level_hat" in json.loads(out)["outputs"]
+
+
 def test_a_controller_takes_its_settings(export):
     assert export("pid --set kp=2 --set dt=1 --set limits=0,5 -o pid.casadi")[0] == 0
     step, x = ca.Function.load("pid.casadi"), ca.Function.load("pid.start.casadi")([0, 0])

@@ -81,3 +81,23 @@ def test_a_calibrated_plant_settles_first_as_it_does_inside(simulate_fmu, tmp_pa
     assert_allclose(y, model.simulate(data), rtol=0, atol=1e-9)
     assert_allclose(y, data.y, atol=1e-4)
     assert_allclose(float(model.to_casadi()(model.steady_state(data.u[0]), data.u[0])[1]), y[0])
+
+
+@pytest.mark.binary
+def test_the_kalman_filter_repeats_the_masters_run_as_fmu_and_as_c(open_fmu, run_c, tmp_path):
+    tanks = pyident.Plant("CascadedTanks")
+    kalman = pyident.KalmanFilter(tanks, dt=4, noise={"y": 0.02}, estimate={"k3": 1e-4})
+    parts = {"tanks": tanks.with_parameters({"k3": 0.055}), "noise": pyident.Noise(0.02, seed=1)}
+    connect = {"tanks.u": pyident.Schedule({0: 2.8, 100: 2}), "filter.y": "tanks.y + noise.y"}
+    run = pyident.cosimulate(parts | {"filter": kalman}, connect | {"filter.u": "tanks.u"}, 400)
+    signals, own = (
+        np.column_stack([run[f"filter.{name}"] for name in names])
+        for names in (kalman.inputs, kalman.outputs)
+    )
+    assert run["filter.k3_hat"][-1] == pytest.approx(0.055, rel=0.03)
+    assert_allclose(run_c(kalman.to_c(tmp_path), signals), own, rtol=0, atol=1e-9)
+    path = str(kalman.to_fmu(tmp_path / "filter.fmu"))
+    assert validate_fmu(path) == []
+    with open_fmu(path) as it:
+        it.start(signals[0])
+        assert_allclose(it.run(signals, 4.0), own, rtol=0, atol=1e-9)

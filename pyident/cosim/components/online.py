@@ -12,6 +12,9 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident.engine.system import Port
 
+# No reading is this large, so it counts as missing, as NaN does.
+NO_READING = 1e30
+
 T = TypeVar("T")
 Limits = Mapping[str, tuple[float | None, float | None]]
 

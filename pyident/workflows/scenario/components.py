@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from pyident.data.dataset import as_names, sample_time
 from pyident.data.excitation import excite
 from pyident.plants.plant import Plant
 from pyident.workflows.scenario.plugins import check_keys, imported
-from pyident.workflows.scenario.schema import Experiment, flattened
+from pyident.workflows.scenario.schema import Experiment, flattened, is_reference
 
 Settings = dict[str, Any]
 
@@ -29,6 +29,7 @@ class ComponentFactory:
     folder: Path
     experiment: Experiment
     repeat: int = 0
+    results: Mapping[str, Any] = field(default_factory=dict)  # of the fits, by name
     periods: dict[str, float] = field(default_factory=dict)
     outputs: list[str] = field(default_factory=list)
     files_read: list[Path] = field(default_factory=list)
@@ -46,15 +47,17 @@ class ComponentFactory:
         }
         if isinstance(kind, str) and kind in builders:
             return builders[kind](name, settings)
-        from pyident.cosim.components.catalogue import STEP_COMPONENTS
+        from pyident.cosim.components.catalogue import MODEL_BASED, STEP_COMPONENTS
 
-        kinds = [*builders, *STEP_COMPONENTS, "module:Class"]
+        kinds = [*builders, *STEP_COMPONENTS, *MODEL_BASED, "module:Class"]
         if not isinstance(kind, str):
             raise InputError(f"It needs a type, one of: {listed(kinds)}.")
         if ":" in kind:
             return _made(imported(kind, self.folder), settings)
         if kind in STEP_COMPONENTS:
             return _made(STEP_COMPONENTS[kind], self._timed(settings))
+        if kind in MODEL_BASED:
+            return self._model_based(name, MODEL_BASED[kind], settings)
         raise unknown("type of component", kind, kinds)
 
     def seed(self, name: str) -> int:
@@ -96,6 +99,28 @@ class ComponentFactory:
         if "values" in settings:
             settings["values"] = flattened(settings["values"])
         return _made(BlockModel, self._timed(settings), others=("file",))
+
+    def _model_based(self, name: str, maker: Callable[..., Any], settings: Settings) -> Any:
+        """A filter or an MPC. None while the fit that it is built on is still to come."""
+        from pyident.workflows.load import plant_or_model
+
+        check_keys(settings, maker)
+        given = settings.pop("model")
+        settings = {key: flattened(value) for key, value in settings.items()}
+        tables = self.experiment.components
+        if is_reference(given):
+            if (model := self.results.get(given["fit"])) is None:
+                return None
+        elif not isinstance(given, str):
+            raise InputError(
+                'model must name a component, a plant or a file, or be { fit = "NAME" }.'
+            )
+        elif tables.get(given, {}).get("type") in ("plant", "model"):
+            model = replace(self, periods={}, outputs=[]).build(given, tables[given])
+        else:
+            model = plant_or_model(self.plant_source(given))
+        settings = self._timed(settings) if isinstance(model, Plant) else settings
+        return _called(maker, {"model": model, **settings})
 
     def _excitation(self, name: str, settings: Settings) -> Playback:
         settings = {"seed": self.seed(name), **self._timed(settings)}

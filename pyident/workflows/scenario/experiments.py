@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,19 +18,31 @@ from pyident.workflows.scenario.schema import Experiment, NoiseLevel
 
 
 class PreparedExperiment:
-    """Making one refuses whatever is wrong with the experiment, before anything runs."""
+    """Making one refuses whatever is wrong with the experiment, before anything runs.
 
-    def __init__(self, experiment: Experiment, folder: Path, repeat: int = 0) -> None:
+    One that `waits` for the `results` of fits has only had its other components checked.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        folder: Path,
+        repeat: int = 0,
+        results: Mapping[str, Any] | None = None,
+    ) -> None:
         if experiment.duration is None:
             raise InputError("duration is missing; give it in seconds.")
         if not experiment.components:
             raise InputError("There is no component; add a table such as [components.plant].")
         self.experiment = experiment
-        self.factory = ComponentFactory(folder, experiment, repeat)
+        self.factory = ComponentFactory(folder, experiment, repeat, results or {})
         self.components = {}
         for name, table in experiment.components.items():
             with located(f"components.{name}"):
                 self.components[name] = self.factory.build(name, table)
+        self.waits = any(each is None for each in self.components.values())
+        if self.waits:
+            return
         self.loop = Cosimulation(
             self.components,
             experiment.connect,

@@ -54,12 +54,17 @@ def run_scenario(
         if only is not None:
             ready, jobs = _needed(as_names(only), ready, jobs)
         with progress(path.stem, len(ready) + len(jobs)) as advance:
-            for name, prepared in ready.items():
-                _experiment(run, name, prepared, folder)
+            for name in [name for name, prepared in ready.items() if not prepared.waits]:
+                _experiment(run, name, ready[name], folder)
                 advance(name)
             for job in jobs:
                 _fit(run, job, folder, executor)
                 advance(job.name)
+            with located(path):
+                later = _on_fitted_models(run, ready)
+            for name, prepared in later.items():
+                _experiment(run, name, prepared, folder)
+                advance(name)
         if only is None and not any(run.fits[j.name].error and not j.table.may_fail for j in jobs):
             _extend(run, hook)
     if folder:
@@ -73,20 +78,49 @@ def _prepared(
     ready, jobs = {}, list[FitJob]()
     for name, experiment in scenario.experiments.items():
         with located(f"experiments.{name}") if len(scenario.experiments) > 1 else nullcontext():
+            for fit in set(experiment.fits) - set(scenario.fits):
+                raise unknown("fit", fit, scenario.fits)
             ready[name] = PreparedExperiment(experiment, home, repeat)
+    first = {name: prepared for name, prepared in ready.items() if not prepared.waits}
     for name, table in scenario.fits.items():
         with located(f"fits.{name}"):
-            jobs.append(FitJob.of(name, table, ready, [job.name for job in jobs]))
+            used = [*table.data, *([table.validation.data] if table.validation else [])]
+            for late in (set(ready) - set(first)).intersection(used if first else ready):
+                raise InputError(f"It cannot use {late}, which itself runs on a fitted model.")
+            jobs.append(FitJob.of(name, table, first, [job.name for job in jobs]))
+    _check_plots(scenario, ready)
+    return ready, jobs
+
+
+def _on_fitted_models(
+    run: ScenarioRun, ready: Mapping[str, PreparedExperiment]
+) -> dict[str, PreparedExperiment]:
+    """The experiments that waited for fits, now ready. One whose fit failed is a failure too."""
+    results, later = {name: outcome.result for name, outcome in run.fits.items()}, {}
+    for name, each in ready.items():
+        if failed := [fit for fit in each.experiment.fits if results[fit] is None]:
+            run.failures.append(f"experiments.{name} did not run: fits.{failed[0]} gave no model.")
+        elif each.waits:
+            with located(f"experiments.{name}"):
+                made = each.factory
+                later[name] = PreparedExperiment(each.experiment, made.folder, made.repeat, results)
+    if len(ready) == len(run.scenario.experiments):
+        _check_plots(run.scenario, {**ready, **later})
+    return later
+
+
+def _check_plots(scenario: Scenario, ready: Mapping[str, PreparedExperiment]) -> None:
     for index, plot in enumerate(scenario.plots):
         with located(f"plots[{index}]"):
             _check_plot(plot, ready)
-    return ready, jobs
 
 
 def _check_plot(plot: Plot, ready: Mapping[str, PreparedExperiment]) -> None:
     for name in plot.experiments:
         if name not in ready:
             raise unknown("experiment", name, ready)
+    if any(ready[name].waits for name in plot.experiments or ready):
+        return
     known = [signal for name in plot.experiments or ready for signal in ready[name].outline.signals]
     for panel in plot.panels:
         for signal in panel:
@@ -110,6 +144,7 @@ def _needed(
     for name in set(only) - set(known):
         raise unknown("experiment or fit", name, known)
     experiments, fits = set(only), set(only)
+    fits.update(fit for name in experiments & set(ready) for fit in ready[name].experiment.fits)
     for job in reversed(jobs):
         if job.name in fits:
             fits.update(job.earlier_fits)

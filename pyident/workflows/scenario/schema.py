@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from pyident._support.names import unknown
 
-VERSION = 1
+VERSION = 2
 
 
 def flattened(table: Any, leaf_keys: Collection[str] = ()) -> Any:
@@ -149,6 +149,12 @@ class Setup(Table):
 class Experiment(Setup):
     like: str | None = None
     without: Names = []
+
+    @property
+    def fits(self) -> list[str]:
+        """The fits on whose models its components are built. It runs after them."""
+        models = (table.get("model") for table in self.components.values())
+        return [each["fit"] for each in models if each and is_reference(each)]
 
 
 class Validation(Table):

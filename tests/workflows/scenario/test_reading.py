@@ -20,8 +20,8 @@ def refusal(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "", "starts with `version = 1`"),
-        ("version = 1", "version = 2", "Upgrade pyident"),
+        ("version = 1", "", "starts with `version = 2`"),
+        ("version = 1", "version = 3", "Upgrade pyident"),
         ("version = 1", 'version = "1"', "version must be a whole number"),
         ("duration", "duraton", "no key 'duraton'. Did you mean 'duration'"),
         ("duration = 50", "", "duration is missing"),

@@ -73,6 +73,15 @@ def test_the_adaptive_report_compares_the_controllers(run, tmp_path):
     assert (tmp_path / "out" / "report.html").read_text("utf-8").count("<img") == 4
 
 
+@pytest.mark.slow
+def test_the_mpc_runs_on_the_model_that_its_own_scenario_fitted(run):
+    numbers = run("run", "tanks-mpc", "--out", "out")["numbers"]
+    assert numbers["fast.error"] < 0.85 * numbers["pi.error"]
+    assert numbers["fast.move"] < numbers["pi.move"]
+    assert numbers["filter.error"] < 0.1
+    assert pyident.read("out/mpc.csv")["filter.u_load_hat"][-1] == pytest.approx(-0.4, abs=0.06)
+
+
 def test_the_adaptive_study_meets_its_figures():
     script = shipped("scenarios") / "studies" / "adaptive_ph.py"
     done = subprocess.run([sys.executable, script, "--quick"], capture_output=True, text=True)

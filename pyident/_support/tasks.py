@@ -27,6 +27,7 @@ from weakref import WeakKeyDictionary
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.executors import new_pool
+from pyident._support.threads import on_threads
 
 T = TypeVar("T")
 
@@ -53,15 +54,23 @@ def map_tasks(
     *,
     executor: Executor | None = None,
     advance: Callable[[], None] | None = None,
+    threads: bool = False,
 ) -> list[Outcome[T]]:
     """Run `function(shared, task)` for each task, and return the outcomes in the tasks' order.
 
     `shared` is what all tasks need, such as the data; it travels once to each worker. A task
     carries its own seed, so the outcomes do not depend on the executor. A task that fails does
-    not stop the others, and one whose worker is lost runs again.
+    not stop the others, and one whose worker is lost runs again. With `threads` and no executor,
+    the tasks share this process's cores where that pays.
     """
     outcomes: dict[int, Outcome[T]] = {}
-    with closing(_finished(function, shared, tasks, executor)) as finished:
+    if threads and executor is None:
+        running = on_threads(
+            lambda i: (i, _attempt(function, shared, tasks[i])), range(len(tasks)), function
+        )
+    else:
+        running = _finished(function, shared, tasks, executor)
+    with closing(running) as finished:
         for index, outcome in finished:
             outcomes[index] = outcome
             if advance:

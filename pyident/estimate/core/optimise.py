@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyident._support.tasks import map_tasks
+from pyident._support.threads import on_threads
 from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.monitor import Monitor, check
 from pyident.estimate.core.objective import Objective
@@ -79,7 +81,11 @@ def multistart(
             break
         tasks = [(each, steps, stage > 0) for each in running]
         if executor is None:
-            done = [_advance(estimable, task) for task in tasks]
+            advance = partial(_advance, estimable)
+            # An FMU, which has no exact derivatives, need not bear being run twice at once.
+            done = list(
+                on_threads(advance, tasks, _advance) if estimable.exact else map(advance, tasks)
+            )
         else:
             outcomes = map_tasks(_advance, estimable, tasks, executor=executor)
             done = [o.value or (each, 1, 1) for o, each in zip(outcomes, running, strict=True)]

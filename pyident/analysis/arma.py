@@ -118,7 +118,8 @@ def _plainly_white(series: Sequence[np.ndarray], count: int) -> bool:
 
 
 def _shortened(series: Sequence[np.ndarray]) -> list[np.ndarray]:
-    return [each[: max(_MOST_SAMPLES // len(series), 500)] for each in series]
+    heads = [each[: max(_MOST_SAMPLES // len(series), 500)] for each in series]
+    return heads[:: max(sum(map(len, heads)) // _MOST_SAMPLES, 1)]
 
 
 def _bridged(series: Sequence[np.ndarray]) -> np.ndarray:

@@ -10,6 +10,7 @@ from itertools import chain
 import numpy as np
 
 from pyident.analysis.arma import ArmaModel, best_arma
+from pyident.engine.arrow import ArrowFactor
 from pyident.engine.filters import Filter, filtered, impulse, radius
 from pyident.engine.problem import Factor, column_norms, unit_rows
 from pyident.engine.residuals import Residuals
@@ -45,9 +46,8 @@ class Uncertainty:
 
     @property
     def std(self) -> np.ndarray:
-        return np.where(
-            self.undetermined, np.inf, np.sqrt(np.maximum(self.covariance.diagonal(), 0))
-        )
+        variances = np.maximum(self.covariance.diagonal(), 0)
+        return np.where(self.undetermined[: len(variances)], np.inf, np.sqrt(variances))
 
 
 def uncertainty_at(
@@ -59,8 +59,15 @@ def uncertainty_at(
     priors: np.ndarray | None = None,
     tolerance: float = NULL,
 ) -> Uncertainty:
-    """For the engine's residuals at their optimum, where `factor` may be known already."""
-    if factor is None or _weakest(factor.jacobian, gauge) < _NEEDS_QR:
+    """For the engine's residuals at their optimum, where `factor` may be known already.
+
+    Where many records have initial states, the covariance is over the other unknowns alone.
+    """
+    if (
+        factor is None
+        or isinstance(factor, ArrowFactor)
+        or _weakest(factor.jacobian, gauge) < _NEEDS_QR
+    ):
         factor = residuals.linearise(theta, True)
     ny = residuals.predictor.ny
     # The start of a long record tells the colour, and the cost tells the size.
@@ -73,6 +80,31 @@ def uncertainty_at(
         if residuals.loss != "squared":
             np.clip(values, -_OUTLIER, _OUTLIER, out=values)
         values[rows[:, -ny:] == 0] = np.nan
+
+    shared = len(residuals.free)
+    held = np.vstack(
+        [np.empty((0, len(theta))) if each is None else each for each in (gauge, priors)]
+    )
+    if isinstance(factor, ArrowFactor) and not held[:, shared:].any():
+        scale = np.where(factor.norms[:-1] > 0, factor.norms[:-1], 1.0)
+        common, gains = factor.eliminated(scale, np.full(len(scale), tolerance**2))
+        follow = np.split(gains[:, :-1], len(errors))
+
+        def reduced(record: int) -> Iterator[np.ndarray]:
+            for chunk in residuals.rows(theta, record):
+                yield chunk[:, :shared] + chunk[:, shared:-1] @ follow[record]
+
+        gauge, priors = (None if each is None else each[:, :shared] for each in (gauge, priors))
+        found = uncertainty(
+            common.jacobian,
+            errors,
+            reduced,
+            gauge=gauge,
+            priors=priors,
+            tolerance=tolerance,
+            scale=scale,
+        )
+        return replace(found, undetermined=np.pad(found.undetermined, (0, len(theta) - shared)))
 
     def rows_of(record: int) -> Iterator[np.ndarray]:
         for chunk in residuals.rows(theta, record):
@@ -93,6 +125,7 @@ def uncertainty(
     gauge: np.ndarray | None = None,
     priors: np.ndarray | None = None,
     tolerance: float = NULL,
+    scale: np.ndarray | None = None,
 ) -> Uncertainty:
     """For any least-squares problem.
 
@@ -100,8 +133,10 @@ def uncertainty(
     unobserved. `rows(record)` gives that record's J in chunks: a row for each sample and output,
     zero where unobserved; without it the errors count as white. The estimate obeys gauge·dθ = 0,
     and `priors` are extra rows of J. A direction weaker than `tolerance` has no effect.
+    Where further unknowns have been eliminated from J, `scale` holds the norms of all columns.
     """
-    size, scale = jacobian.shape[1], column_norms(jacobian)
+    size, scale = jacobian.shape[1], column_norms(jacobian) if scale is None else scale
+    unknowns, scale = len(scale), scale[:size]
     priors = np.empty((0, size)) if priors is None else priors
     allowed = _null_space(gauge, scale)
     stacked = np.vstack([jacobian, priors, np.zeros((size, size))]) / scale @ allowed
@@ -112,7 +147,7 @@ def uncertainty(
     basis = whitening / scale[:, None]
 
     whitened = rows and (lambda record: (each @ basis for each in rows(record)))
-    middle = _middle(jacobian @ basis, errors, whitened)
+    middle = _middle(jacobian @ basis, errors, whitened, unknowns - size)
     middle += (priors @ basis).T @ (priors @ basis)
     covariance = basis @ middle @ basis.T
     return Uncertainty(
@@ -130,13 +165,15 @@ def involved(tolerance: float) -> float:
     return float(np.clip(1e4 * tolerance, 1e-3, 1e-2))
 
 
-def _middle(jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows | None) -> np.ndarray:
+def _middle(
+    jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows | None, hidden: int
+) -> np.ndarray:
     ny, size = errors[0].shape[1], jacobian.shape[1]
     if not size:
         return np.empty((0, 0))
     counts = sum(np.count_nonzero(np.isfinite(each), axis=0) for each in errors)
     squares = np.sum([np.nansum(np.square(each), axis=0) for each in errors], axis=0)
-    variances = squares / np.maximum(counts - size / ny, 1)
+    variances = squares / np.maximum(counts - (size + hidden) / ny, 1)
     if rows is None:
         return jacobian.T @ jacobian * variances.mean()
     colours = [best_arma([each[:, i] for each in errors]) for i in range(ny)]
@@ -161,8 +198,8 @@ def _middle(jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows | Non
             middle += mixed.T @ mixed
     # Each unknown takes up one correlation length of the noise. That makes the residuals look both
     # smaller and quicker than the noise is; and the colour is itself uncertain, as in Student's t.
-    taken = min(np.trace(middle) / max(squares.sum(), 1e-300), _MOST_TAKEN)
-    return middle * (1 + 4 * taken / size) / (1 - taken) ** 2
+    taken = min(np.trace(middle) * (1 + hidden / size) / max(squares.sum(), 1e-300), _MOST_TAKEN)
+    return middle * (1 + 4 * taken / (size + hidden)) / (1 - taken) ** 2
 
 
 def _correlations(errors: Sequence[np.ndarray], colours: Sequence[ArmaModel]) -> np.ndarray:

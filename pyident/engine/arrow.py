@@ -25,7 +25,7 @@ class ArrowFactor(Factor):
         records, width, _ = self.blocks.shape
         own = np.zeros((records, width, records, width - self.shared - 1))
         own[range(records), :, range(records)] = self.blocks[:, :, self.shared : -1]
-        own = np.pad(own.reshape(records * width, -1), [(0, len(self.border)), (0, 0)])
+        own = np.pad(own.reshape(records * width, own[0, 0].size), [(0, len(self.border)), (0, 0)])
         return np.hstack([self._common[:, :-1], own, self._common[:, -1:]])
 
     @property

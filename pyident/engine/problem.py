@@ -1,5 +1,6 @@
 """A least-squares problem as the solvers see it, and what they return."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,6 +9,8 @@ from typing import Any
 import numpy as np
 
 _HUGE = 1e150
+# About a sum of products' own error. With it, Cholesky also takes most singular ones.
+_ROUNDING = 2e-14
 
 
 @dataclass(eq=False, repr=False)
@@ -80,31 +83,31 @@ def reduce(chunks: Iterable[np.ndarray], columns: int, precise: bool) -> np.ndar
     return folded
 
 
+@np.errstate(all="ignore")
 def products(chunks: Iterable[np.ndarray], columns: int) -> np.ndarray:
     """The sum of AᵀA over the chunks A."""
     gram = np.zeros((columns, columns))
-    with np.errstate(all="ignore"):
-        for rows in chunks:
-            gram += rows.T @ rows
-            if not np.isfinite(gram[-1, -1]):
-                break
+    for rows in chunks:
+        gram += rows.T @ rows
+        if not math.isfinite(gram[-1, -1]):
+            break
     return gram
 
 
 def root(gram: np.ndarray) -> np.ndarray:
-    """A square M with MᵀM = gram; infinite where that is not finite."""
-    norms = np.sqrt(gram.diagonal())
+    """A square M with MᵀM = gram, or a stack of such; infinite where gram is not finite."""
+    norms = np.sqrt(gram.diagonal(0, -2, -1))[..., None, :]
     if not norms.max() < _HUGE:
         return np.full(gram.shape, np.inf)
     # A column of zeros stands aside as one of its own, so that it does not stop Cholesky.
-    divisors = np.where(norms > 0, norms, 1.0)
-    scaled = gram / divisors / divisors[:, None]
-    scaled.flat[:: len(gram) + 1] = 1.0
+    divisors = norms + (norms == 0)
+    scaled = gram / divisors / divisors.swapaxes(-1, -2)
+    np.einsum("...ii->...i", scaled)[:] = 1 + _ROUNDING
     try:
-        return np.linalg.cholesky(scaled).T * norms
+        return np.linalg.cholesky(scaled).swapaxes(-1, -2) * norms
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(scaled)
-        return (vectors * np.sqrt(np.maximum(values, 0))).T * norms
+        return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]).swapaxes(-1, -2) * norms
 
 
 def _as_it_is(theta: np.ndarray) -> np.ndarray:

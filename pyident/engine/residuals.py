@@ -22,6 +22,8 @@ LOSSES: dict[str, Callable[[Any], Any]] = {
     "cauchy": lambda r: r * _log_ratio((r / 2.385) ** 2 + 1e-12),
 }
 _FEW_NUMBERS = 10**6
+# Up to this many initial states in all, one dense factor is the quicker.
+_FEW_STATES = 60
 
 
 def _log_ratio(z: Any) -> Any:
@@ -98,7 +100,7 @@ class Residuals:
     def unpack(self, theta: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
         """The whole p, and each record's free initial states."""
         p = self.p.copy()
-        p[list(self.free)] = theta[: len(self.free)]
+        p[self._free] = theta[: len(self.free)]
         return p, list(theta[len(self.free) :].reshape(len(self.records), len(self.states)))
 
     def values(self, theta: np.ndarray) -> list[np.ndarray]:
@@ -129,23 +131,30 @@ class Residuals:
         if precise:
             return self.reduce([self.rows(theta, i) for i in range(len(self.records))], True)
         gram = self._sensitivities.gram
-        return self._factor(
-            [root(gram(self._numbers(theta, i), rows)) for i, rows in enumerate(self.records)]
-        )
+        grams = [gram(self._numbers(theta, i), rows) for i, rows in enumerate(self.records)]
+        if len(grams) == 1 or not self.states:
+            return Factor(root(sum(grams[1:], grams[0])), self.count)
+        return self._factor(root(np.array(grams)))
 
     def reduce(self, parts: Sequence[Iterator[np.ndarray]], precise: bool) -> Factor:
         """Fold each record's chunks of rows into the one factor."""
         return self._factor([reduce(chunks, len(self._moving) + 1, precise) for chunks in parts])
 
-    def _factor(self, squares: list[np.ndarray]) -> Factor:
+    def _factor(self, squares: list[np.ndarray] | np.ndarray) -> Factor:
         if len(squares) == 1:
             return Factor(squares[0], self.count)
-        return Factor(ArrowFactor(np.array(squares), len(self.free), self.count).matrix, self.count)
+        arrow = ArrowFactor(np.asarray(squares), len(self.free), self.count)
+        many = len(squares) * len(self.states) > _FEW_STATES
+        return arrow if many else Factor(arrow.matrix, self.count)
 
     @cached_property
     def count(self) -> int:
         """How many residuals are observed."""
         return int(sum(rows[:, -self.predictor.ny :].sum() for rows in self.records))
+
+    @cached_property
+    def _free(self) -> np.ndarray:
+        return np.array(self.free, dtype=int)
 
     @cached_property
     def _moving(self) -> tuple[int, ...]:
@@ -161,7 +170,7 @@ class Residuals:
         first, held = len(self.free) + record * len(self.states), self.held
         own = theta[first : first + len(self.states)]
         p = np.concatenate([self.p, own, self.weights, () if held is None else held[record]])
-        p[list(self.free)] = theta[: len(self.free)]
+        p[self._free] = theta[: len(self.free)]
         return p
 
     def __getstate__(self) -> dict[str, Any]:

@@ -152,20 +152,24 @@ def evaluate(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:
     return outputs
 
 
-def call(buffered: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> bool:
-    """Evaluate in place. False where the function gave up, as an implicit step may."""
-    buffer, evaluation = buffered
+def bind(buffered: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> None:
+    """Let a function's `buffer()` read and write these arrays."""
     for index, array in enumerate(inputs):
         if array.size:
-            buffer.set_arg(index, array.data)
+            buffered[0].set_arg(index, array.data)
     for index, array in enumerate(outputs):
         if array.size:
-            buffer.set_res(index, array.data)
+            buffered[0].set_res(index, array.data)
+
+
+def call(buffered: Any, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> bool:
+    """Evaluate in place. False where the function gave up, as an implicit step may."""
+    bind(buffered, inputs, outputs)
     try:
-        evaluation()
+        buffered[1]()
     except RuntimeError:
         return False
-    return buffer.ret() == 0
+    return buffered[0].ret() == 0
 
 
 def hoisted(expression: Any, p: Any) -> tuple[Any, Any, Any]:

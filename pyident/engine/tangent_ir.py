@@ -6,6 +6,7 @@ code hardly grows with the number of parameters.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate
 
 import casadi as ca
@@ -31,7 +32,7 @@ class Pattern:
     free: int
     slopes: list[tuple[int, int]]
 
-    @property
+    @cached_property
     def width(self) -> int:
         """Of a row [J | y] with its padding."""
         return padded(self.free + 1)

@@ -1,5 +1,6 @@
 """Running a step together with its sensitivities: the pass that every iteration of a fit makes."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -9,12 +10,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support.threads import spent_outside_python
 from pyident.engine import jit
 from pyident.engine.llvm_ir import LANES, Untranslatable
 from pyident.engine.problem import products
 from pyident.engine.run import CHUNK, begin, forced, runner
 from pyident.engine.sensitivity import differentiate
-from pyident.engine.step import Step, call, column, hoisted, whole_lags
+from pyident.engine.step import Step, bind, column, hoisted, whole_lags
 from pyident.engine.tangent_ir import Pattern, TangentLoop, fold_ir
 
 _ARGUMENTS = (jit.COUNT, jit.COUNT, *[jit.POINTER] * 3, jit.COUNT, *[jit.POINTER] * 2)
@@ -58,9 +60,10 @@ class Sensitivities:
 
     def gram(self, p: np.ndarray, u: np.ndarray) -> np.ndarray:
         """[J | y]ᵀ[J | y]."""
-        if len(u) * self._step.ny >= _FOLDED_FROM and (vectorised := self._vectorised()):
+        vectorised = self._vectorised()
+        if vectorised and len(u) * self._step.ny >= _FOLDED_FROM:
             return vectorised.gram(p, u)
-        return products(self.rows(p, u), len(self._free) + 1)
+        return products((vectorised or self).rows(p, u), len(self._free) + 1)
 
     def _runner(self) -> tuple[Step, Any]:
         step = differentiate(self._step, self._free)
@@ -77,17 +80,28 @@ class Sensitivities:
         return None
 
 
+class _Workspace:
+    """Memory for one run at a time. Making it anew would take as long as a short run."""
+
+    def __init__(self, start: ca.Function, scratch: int) -> None:
+        self.p, self.u = np.empty(start.numel_in(0)), np.empty(start.numel_in(1))
+        self.work, self.address = _aligned(start.nnz_out(0) + scratch)
+        self.work.fill(0.0)
+        self._buffer, self.start = buffered = start.buffer()
+        bind(buffered, [self.p, self.u], [self.work])
+
+
 class _Vectorised:
     def __init__(self, step: Step, free: list[int]) -> None:
         self._start, kernel, self._pattern = _linearised(step, free)
         loop = TangentLoop(kernel, self._pattern)
-        self._program = jit.Program(loop.text, _ARGUMENTS)
-        self._size = self._start.nnz_out(0) + loop.scratch
+        self._program, self._scratch = jit.Program(loop.text, _ARGUMENTS), loop.scratch
         self._lags = slice(kernel.numel_in(2), kernel.numel_in(2) + step.lines)
+        self._span = max(_SPAN // (step.ny * self._pattern.width), 1)
+        self._idle: list[_Workspace] = []
 
     def rows(self, p: np.ndarray, u: np.ndarray) -> Iterator[np.ndarray]:
-        pattern = self._pattern
-        span = min(len(u), CHUNK, max(_SPAN // (pattern.ny * pattern.width), 1))
+        pattern, span = self._pattern, min(len(u), CHUNK, self._span)
         out, address = _aligned(span * pattern.ny * pattern.width)
         rows = out.reshape(-1, pattern.width)[:, : pattern.free + 1]
         for count in self._spans(p, u, span, address, None):
@@ -98,31 +112,36 @@ class _Vectorised:
         out, address = _aligned(pattern.width**2)
         out.fill(0.0)
         gram = out.reshape(pattern.width, -1)[: pattern.free + 1, : pattern.free + 1]
-        span = max(_SPAN // (pattern.ny * pattern.width), 1)
-        for _ in self._spans(p, u, span, address, _fold()):
-            if not np.isfinite(gram[-1, -1]):
+        for _ in self._spans(p, u, self._span, address, _fold()):
+            if not math.isfinite(gram[-1, -1]):
                 break
         return np.where(np.tri(len(gram), dtype=bool), gram.T, gram)
 
     def _spans(self, p: np.ndarray, u: np.ndarray, span: int, out: int, fold: Any) -> Iterator[int]:
         """Run `span` samples at a time, and yield how many there were."""
-        u, pattern = np.ascontiguousarray(u, dtype=float), self._pattern
-        work, address = _aligned(self._size)
-        work.fill(0.0)
-        call(self._start.buffer(), [np.ascontiguousarray(p, dtype=float), u[0]], [work])
-        places, rings = 1, (work, address)
+        u, pattern, count = np.ascontiguousarray(u, dtype=float), self._pattern, len(u)
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = _Workspace(self._start, self._scratch)
+        # Machine code checks no sizes, so these assignments must.
+        space.p[:], space.u[:] = p.reshape(space.p.shape), u[0].reshape(space.u.shape)
+        space.start()
+        places, rings = 1, (space.work, space.address)
         if pattern.lines:
-            work[self._lags] = lags = whole_lags(work[self._lags], len(u))
+            space.work[self._lags] = lags = whole_lags(space.work[self._lags], count)
             places = 1 << max(lags.tolist()).bit_length()
             rings = _aligned(places * pattern.lines * (pattern.width + LANES))
-        arguments = jit.address(u), address, rings[1], places - 1, out, fold
+        arguments = jit.address(u), space.address, rings[1], places - 1, out, fold
         run = self._program.function(0.0, 0.0)
-        for first in range(0, len(u), span):
-            end, began = min(first + span, len(u)), time.perf_counter()
+        for first in range(0, count, span):
+            end, began = min(first + span, count), time.thread_time()
             run(first, end, *arguments)
-            seconds, left = time.perf_counter() - began, len(u) * _PASSES_IN_A_FIT - end
+            seconds, left = time.thread_time() - began, count * _PASSES_IN_A_FIT - end
             run = self._program.function(seconds, seconds * left / (end - first))
+            spent_outside_python(seconds)
             yield end - first
+        self._idle.append(space)
 
 
 def _aligned(size: int) -> tuple[np.ndarray, int]:
@@ -146,8 +165,10 @@ def _linearised(step: Step, free: list[int]) -> tuple[ca.Function, ca.Function, 
     x_next, y, sent, (wires, meanings) = step.opened(x, u, p, received)
     x_start, fill = step.start(u, p)
     moving, first = p.nz[free] if free else ca.SX(0, 1), ca.vertcat(x_start, fill)
+    # Forward sweeps keep what depends on p alone apart, for hoisting. Between wires they are short.
+    sweeps = {"helper_options": {"ad_weight": 0}} if wires.numel() else {}
     local = ca.jacobian(
-        ca.vertcat(x_next, sent, meanings, y), ca.vertcat(x, received, wires, moving)
+        ca.vertcat(x_next, sent, meanings, y), ca.vertcat(x, received, wires, moving), sweeps
     )
     at_start = ca.jacobian(first, moving)
 

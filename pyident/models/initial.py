@@ -6,9 +6,10 @@ import casadi as ca
 import numpy as np
 
 from pyident.engine.lm import levenberg_marquardt
-from pyident.engine.problem import Factor, LeastSquares
+from pyident.engine.problem import Factor, LeastSquares, column_norms
 from pyident.engine.residuals import Residuals, as_predictor, predictor_inputs
 from pyident.engine.run import State, begin, evaluate, run
+from pyident.engine.sensitivity import linear_subset
 from pyident.engine.step import Step
 from pyident.engine.system import Port
 
@@ -46,11 +47,19 @@ def estimated_state(
     seen, later = errors(predictor_inputs(u[: len(y)], y)), u[: _LOOK_AHEAD * len(y)]
     ahead = errors(predictor_inputs(later, np.zeros((len(later), step.ny))))
     effect, own = ahead.linearise(state.x[free], True).jacobian, state.x[free]
-    unexplained = seen.linearise(own).cost
+    first = seen.linearise(own, True)
+    unexplained = first.cost
     if not (0 < unexplained < np.inf and np.isfinite(effect).all()):
         return state
 
+    affine = bool(linear_subset(seen.step, [range(len(p), len(p) + len(free))]))
+
     def solve(start: np.ndarray, restraint: float) -> tuple[float, np.ndarray]:
+        if affine:
+            matrix = np.vstack([first.jacobian, np.sqrt(restraint) * effect])
+            scale, target = column_norms(matrix), np.append(first.residual, np.zeros(len(effect)))
+            return 0.0, own - np.linalg.lstsq(matrix / scale, target, rcond=1e-10)[0] / scale
+
         def linearise(x: np.ndarray, precise: bool) -> Factor:
             factor = seen.linearise(x, True)
             held = np.sqrt(restraint) * np.column_stack([effect, effect @ (x - own)])
@@ -62,7 +71,8 @@ def estimated_state(
         return solution.cost, solution.theta
 
     # Behind a nonlinearity that folds or is flat, one start is not enough.
-    starts = [own, *(begin(step, p, level, 1).x[free] for level in (u.min(axis=0), u.max(axis=0)))]
+    levels = () if affine else (u.min(axis=0), u.max(axis=0))
+    starts = [own, *(begin(step, p, level, 1).x[free] for level in levels)]
     distinct = {start.tobytes(): start for start in starts}.values()
     _, x = min((solve(start, _FAINT) for start in distinct), key=lambda each: each[0])
     # What a delay line held before the record is unknown, and must not count as noise.

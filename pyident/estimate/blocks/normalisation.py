@@ -85,8 +85,6 @@ def _rescaled(estimable: Estimable, point: Estimate, p: np.ndarray) -> Estimate:
     own_ratios = np.divide(p[free], point.p[free], out=np.ones(len(free)), where=point.p[free] != 0)
     # A change of sign may also reorder a curve's parameters, and then the Jacobian is lost.
     if point.factor and np.all(own_ratios > 0):
-        columns = np.concatenate([own_ratios, *[ratios] * len(estimable.records.parts), [1.0]])
-        factor = (
-            replace(point.factor, matrix=point.factor.matrix / columns) if columns.all() else None
-        )
+        columns = np.concatenate([own_ratios, *[ratios] * len(estimable.records.parts)])
+        factor = point.factor.rescaled(1 / columns) if columns.all() else None
     return replace(point, p=p, initial=initial, factor=factor)

@@ -15,6 +15,7 @@ from pyident.models.guesses.instrumental import correlation_time
 
 _SAMPLED_STRETCHES, _STRETCH = 8, 2000
 _MEMORIES_IN_A_PART = 60
+_ENOUGH_RECORDINGS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,10 @@ class Records:
         return self.parts[0]
 
     def __len__(self) -> int:
+        return self._samples
+
+    @cached_property
+    def _samples(self) -> int:
         return sum(map(len, self.parts))
 
     @cached_property
@@ -104,8 +109,10 @@ class Records:
             return self
         memory = max(correlation_time(each) for each in self.y.T)
         samples = max(samples, int(_MEMORIES_IN_A_PART * memory))
-        if len(self) <= 1.5 * samples or len(part) < samples:
+        if len(self) <= 1.5 * samples:
             return self
+        if len(part) < samples:
+            return self._some(samples)
         firsts = np.unique(np.linspace(0, len(part) - samples, 16).astype(int))
         whole = np.maximum(self.sample.var(axis=0), 1e-300)
 
@@ -118,6 +125,18 @@ class Records:
         if richness(first) < 0.2:
             return self.excerpt(4 * samples)
         return Records([part[first : first + samples]], [self.resumed[longest] or first > 0])
+
+    def _some(self, samples: int) -> "Records":
+        """Whole recordings from all over, where there are very many."""
+        stride = len(self) // max(samples, _ENOUGH_RECORDINGS * len(self) // len(self.parts))
+        if stride < 2:
+            return self
+        # At random, since an even stride could meet the period of a plan of tests.
+        kept = np.sort(np.random.default_rng(0).permutation(len(self.parts))[::stride])
+        some = Records([self.parts[i] for i in kept], [self.resumed[i] for i in kept])
+        rich = np.all(some.u.var(axis=0) >= 0.5 * self.sample.var(axis=0))
+        seen = np.all(2 * stride * some.counts >= self.counts)
+        return some if rich and seen else self.excerpt(4 * samples)
 
     def __getstate__(self) -> dict[str, object]:
         return {"parts": self.parts, "resumed": self.resumed}

@@ -97,6 +97,18 @@ class Pairs(Composite):
     keyword = "pairs"
 
 
+class Outputs(Composite):
+    """One whole structure for each output, from all the inputs.
+
+    Example:
+        >>> from pyident import FirstOrder, Polynomial
+        >>> str(Outputs(FirstOrder(), [FirstOrder(), Polynomial(2)]))
+        'outputs(fopdt, [fopdt, poly(2)])'
+    """
+
+    keyword = "outputs"
+
+
 class Median(Composite):
     """A committee: members on one input, each with its own state. The middle output counts.
 
@@ -109,4 +121,4 @@ class Median(Composite):
     keyword = "median"
 
 
-COMPOSITES = {kind.keyword: kind for kind in (Chain, Parallel, Each, Pairs, Median)}
+COMPOSITES = {kind.keyword: kind for kind in (Chain, Parallel, Each, Pairs, Outputs, Median)}

@@ -1,7 +1,7 @@
 """From a structure and the signals' names to a flat graph of blocks joined by wires."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -10,7 +10,16 @@ import casadi as ca
 from pyident._support.errors import InputError
 from pyident.models.blocks.base import Block, Symbols
 from pyident.models.parameters import Parameter
-from pyident.models.structure import Chain, Composite, Each, Median, Pairs, Parallel, Structure
+from pyident.models.structure import (
+    Chain,
+    Composite,
+    Each,
+    Median,
+    Outputs,
+    Pairs,
+    Parallel,
+    Structure,
+)
 
 # The wires whose sum is one signal. The model's inputs are the first wires.
 Sum = tuple[int, ...]
@@ -109,9 +118,14 @@ class Wiring:
                 for (each, where), given in zip(inner, signals.sums, strict=True)
             )
             return _Signals(sums, signals.tags, signals.mapped)
+        if isinstance(part, Pairs | Outputs) and signals.mapped:
+            raise InputError(f'"{part}" must be the first part that has any dynamics.')
+        if isinstance(part, Outputs):
+            _require_parts(part, len(self.outputs), "output")
+            pairs = zip(inner, self.outputs, strict=True)
+            sums = tuple(self._output(*each, output, signals) for each, output in pairs)
+            return _Signals(sums, _tags(self.outputs), True)
         if isinstance(part, Pairs):
-            if signals.mapped:
-                raise InputError(f'"{part}" must be the first part that has any dynamics.')
             _require_parts(part, len(signals.sums) * len(self.outputs), "output and input")
             return self._mapping(part.parts, path, signals)
         for each, where in inner:
@@ -136,6 +150,15 @@ class Wiring:
         for part, (output, (name, given)) in zip(parts, pairs, strict=True):
             sums[output] += self._single(part, path, given, (output, name) * (len(parts) > 1))
         return _Signals(tuple(sums.values()), _tags(self.outputs), True)
+
+    def _output(self, part: Structure, path: str, output: str, signals: _Signals) -> Sum:
+        own = Wiring(self.inputs, [output], wires=self.wires)
+        (found,) = own._closed(own._place(part, path, signals), part).sums
+        for each in own.placed:
+            named = output in each.tags or len(self.outputs) == 1
+            self.placed.append(each if named else replace(each, tags=(output, *each.tags)))
+        self.wires = own.wires
+        return found
 
     def _single(self, part: Structure, path: str, given: Sum, tags: tuple[str, ...]) -> Sum:
         return self._place(part, path, _Signals((given,), (tags,), True)).sums[0]

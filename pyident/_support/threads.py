@@ -43,7 +43,8 @@ def on_threads(
     function: Callable[[Any], T], tasks: Sequence[Any], kind: Any
 ) -> Generator[T, None, None]:
     """`map(function, tasks)`, with its order and its first error. Tasks of a `kind` are alike."""
-    waiting, helpers, stopped = deque(range(len(tasks))), [], threading.Event()
+    waiting, stopped = deque(range(len(tasks))), threading.Event()
+    helpers: list[threading.Thread] = []
     done: dict[int, tuple[Any, BaseException | None]] = {}
     finished = threading.Condition()
 

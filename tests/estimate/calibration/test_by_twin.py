@@ -230,3 +230,27 @@ def test_the_cascaded_tanks_benchmark(real_data):
     assert "may not be physical" in page
     assert "l2 has turned negative" in page
     assert {"k1", "k2"} <= set(result.combinations[0].moves)
+
+
+def test_multiple_shooting_carries_a_delay_line_along(paper_plant):
+    plant = paper_plant(
+        "parameter Real w = 1.0; output Real y(start = 1.0, fixed = true); Real v;"
+        "equation der(y) = v; der(v) = -w * w * y + delay(u, 1.0);"
+    )
+    time = 0.2 * np.arange(400)
+    y = np.cos(2.3 * time) + (time >= 5) * (1 - np.cos(2.3 * (time - 5))) / 2.3**2
+    data = Dataset(1.0 * (np.arange(400) >= 20), y, 0.2)
+    single = calibrate(plant, data, {"w": (0.1, 5)}, shooting="single", starts=1)
+    assert abs(values(single)["w"] - 2.3) > 0.5
+    found = calibrate(plant, data, {"w": (0.1, 5)}, shooting="multiple", starts=1)
+    assert values(found)["w"] == pytest.approx(2.3, 1e-5)
+
+
+def test_a_loss_and_a_noise_model_go_with_each_recording_s_own_state(lag):
+    data = [lag_record(1.5, 4.0, y0, 0.01, seed) for seed, y0 in enumerate((0.5, -2.0))]
+    data[1] = data[1].replace(y=data[1].y + 2 * (np.arange(60) == 7))
+    result = calibrate(
+        lag, data, ["gain", "tau"], initial="estimate", loss="cauchy", noise="arma(0,1)"
+    )
+    expected = {"gain": 1.5, "tau": 4.0, "y0": 0.5, "y0@2": -2.0}
+    assert {name: values(result)[name] for name in expected} == pytest.approx(expected, rel=0.04)

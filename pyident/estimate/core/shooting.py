@@ -51,10 +51,13 @@ class Shooting:
         """The estimate with its `segmented` errors. Its cost is infinite if gaps are left."""
         estimable, p = self.estimable, self.estimable.admitted(start.p)
         # First only the nodes move, so that they no longer depend on the poor first run.
-        still = estimable.holding({estimable.names[i]: p[i] for i in estimable.free})
+        values = {estimable.names[i]: p[i] for i in estimable.free}
+        still = estimable.holding(values)
+        # A noise model would take up the gaps, so it waits until they are closed.
+        closing = estimable.holding({n: v for n, v in values.items() if n.startswith("noise.")})
         found, noise = Estimate(p, self._first_nodes(p)), estimable.spread
-        stages = [(still, _PENALTIES[0]), *((estimable, each) for each in _PENALTIES)]
-        for stage, penalty in [*stages, stages[-1]]:
+        stages = [(still, _PENALTIES[0]), *((closing, each) for each in _PENALTIES)]
+        for stage, penalty in [*stages, *[(estimable, _PENALTIES[-1])] * 2]:
             assert found.initial is not None
             spread = np.vstack(found.initial).std(axis=0)
             spread = np.where(spread > 1e-6 * self.scales, spread, self.scales)
@@ -71,11 +74,8 @@ class Shooting:
             # The errors tell the noise only once the gaps are closed.
             noise = found.noise if penalty == _PENALTIES[-1] and found.noise is not None else noise
         assert found.factor is not None and found.initial is not None
-        theta = segments.pack(found.initial)
-        if (
-            sum(np.sum(each**2) for each in segments.values(theta))
-            < 0.99 * segments.linearise(theta).cost
-        ):
+        theta = replace(segments, p=found.p).pack(found.initial)
+        if sum(np.sum(each**2) for each in segments.values(theta)) < 0.99 * found.factor.cost:
             return Estimate(found.p, message="multiple shooting left gaps between its segments")
         first = [self.states.index(each) for each in estimable.states]
         return replace(

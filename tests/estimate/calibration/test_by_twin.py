@@ -150,7 +150,8 @@ def test_multiple_shooting_finds_a_frequency_that_single_shooting_misses(paper_p
     )
 
 
-def test_an_unstable_plant_is_calibrated_from_a_closed_loop_record(paper_plant):
+@pytest.mark.parametrize("options", [{}, {"loss": "cauchy"}, {"noise": "arma(1,1)"}], ids=str)
+def test_an_unstable_plant_is_calibrated_from_a_closed_loop_record(paper_plant, options):
     plant = paper_plant(
         "parameter Real a = 0.7; parameter Real b = 1.4; output Real y(start = 0.0, fixed = true);"
         "equation der(y) = a * y + b * u;"
@@ -160,8 +161,10 @@ def test_an_unstable_plant_is_calibrated_from_a_closed_loop_record(paper_plant):
     for k in range(400):
         u[k] -= 2 * y[k]
         y[k + 1] = growth * y[k] + (growth - 1) * 2 * u[k]
-    result = calibrate(plant, Dataset(u, y[:-1] + 0.001 * rng.normal(size=400), 0.1), ["a", "b"])
-    assert values(result) == pytest.approx({"a": 1.0, "b": 2.0}, rel=1e-2)
+    y = y[:-1] + 0.001 * rng.normal(size=400)
+    y[rng.choice(400, 16)] += 0.5 * ("loss" in options)
+    result = calibrate(plant, Dataset(u, y, 0.1), ["a", "b"], starts=1, **options)
+    assert [values(result)[name] for name in "ab"] == pytest.approx([1.0, 2.0], rel=1e-3)
     assert ("multiple-shooting", "") in kinds(result)
 
 

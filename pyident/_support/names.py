@@ -1,11 +1,26 @@
-"""Help for names that a user got slightly wrong."""
+"""Names as users meet them: in lists, slightly wrong, and in tab completion."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import ClassVar
 
 from pyident._support.errors import InputError
 
 _MOST_LISTED = 12
+
+
+class HidesInternals:
+    """Keeps the members that only pyident's own packages use out of `dir` and the reference."""
+
+    _internals: ClassVar[tuple[str, ...]] = ()
+
+    def __dir__(self) -> list[str]:
+        hidden = internals(type(self))
+        return [name for name in super().__dir__() if name not in hidden]
+
+
+def internals(kind: type) -> set[str]:
+    return {name for base in kind.__mro__ for name in vars(base).get("_internals", ())}
 
 
 def listed(names: Iterable[str]) -> str:

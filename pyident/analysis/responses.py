@@ -15,14 +15,14 @@ from pyident.data.dataset import AxesLike, squeezed
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
 from pyident.models.linearised import Linearised
-from pyident.models.model import Model
+from pyident.models.model import Model, as_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
 TIME, FREQUENCY = "Time (s)", "Frequency (rad/s)"
 
-_FIRST_TRIAL, _LONGEST_TRIAL, _MOST_SAMPLES = 256, 2**18, 10_000_000
+_MOST_SAMPLES = 10_000_000
 _POINTS_PER_DECADE = 50
 
 
@@ -152,7 +152,7 @@ def step_response(
             return (_simulated(each, stepped) - _simulated(each, held))[rest + 1 :]
 
     if duration is None:
-        count = _settling_samples(model, lambda count: change(model, count))
+        count = model._settling_samples(lambda count: change(model, count))
     elif isinstance(duration, Real) and 0 < duration / model.dt < _MOST_SAMPLES:
         count = int(duration / model.dt + 1e-9) + 1
     else:
@@ -240,17 +240,6 @@ def curve(
     return Curve.of(x, y, deviation(model, measure, y) if band else None)
 
 
-def as_model(given: Any) -> Model:
-    """A model, or that of a fit's result."""
-    model = given if isinstance(given, Model) else getattr(given, "model", None)
-    if not isinstance(model, Model):
-        raise InputError(
-            f"A model is needed, not {type(given).__name__}. Get one from pyident.fit, "
-            "pyident.calibrate or pyident.load."
-        )
-    return model
-
-
 def is_linear(model: Model) -> bool:
     return isinstance(model, BlockModel) and all(each.linear for each in model.structure.blocks())
 
@@ -261,10 +250,7 @@ def integrates(model: Model) -> bool:
 
 
 def resting_samples(model: Model, level: np.ndarray) -> int:
-    """How long a constant input takes to bring the model to rest. One of blocks starts there."""
-    if isinstance(model, BlockModel):
-        return 0
-    return 3 * _settling_samples(model, lambda count: _simulated(model, np.tile(level, (count, 1))))
+    return model._resting_samples(level)
 
 
 def _labels(model: Model) -> tuple[str, ...]:
@@ -283,46 +269,6 @@ def _column(model: Model, name: str | None) -> int:
 
 def _simulated(model: Model, u: np.ndarray) -> np.ndarray:
     return model.free_run(u, np.empty((0, len(model.outputs))))
-
-
-def _settling_samples(model: Model, outputs: Callable[[int], np.ndarray]) -> int:
-    """Run ever longer, until each output has reached a steady level or a steady slope."""
-    count, longest = _FIRST_TRIAL, _LONGEST_TRIAL // 16
-    if isinstance(model, BlockModel):
-        step, p = model.stepping()
-        lengths = int(step.line_lengths(p).sum()) + step.nx
-        count, longest = min(max(count, 4 * lengths), _MOST_SAMPLES), _LONGEST_TRIAL
-    ranges = np.array([(port.high or 0) - (port.low or 0) for port in model.output_ports])
-    while True:
-        y = np.nan_to_num(outputs(count), nan=np.inf, posinf=np.inf, neginf=np.inf)
-        early = np.abs(y[: count // 2]).max(axis=0)
-        if not np.all(np.abs(y) <= 1e3 * early + 1e-300) or not np.isfinite(early).all():
-            return _until_it_soars(y)
-        # What a solver's rounding moves is no response.
-        floor = 1e-9 * early + (0 if isinstance(model, BlockModel) else 1e-5 * ranges)
-        needed = _last_move(y, floor)
-        ramp = _last_move(np.diff(y, axis=0, prepend=y[:1]), 1e-13 * early, 1e-6)
-        if needed <= count // 3:
-            return max(int(1.4 * needed), 12)
-        if ramp <= count // 4:
-            return max(3 * _last_move(np.diff(y, axis=0, prepend=y[:1]), 0.0), 20)
-        if count >= longest:
-            return count
-        count *= 4
-
-
-def _last_move(y: np.ndarray, floor: Any, share: float = 0.01) -> int:
-    """The last sample at which an output is further from its end than a share of its swing."""
-    far = np.abs(y - y[-1]) > share * np.ptp(y, axis=0) + floor
-    return int(np.flatnonzero(far.any(axis=1)).max(initial=0))
-
-
-def _until_it_soars(y: np.ndarray) -> int:
-    """Enough of a run that diverges to show that it does."""
-    size = np.abs(y).max(axis=1)
-    first = int(np.argmax(size > 0))
-    soaring = size > min(100 * size[first : first + 10].max(), 1e100)
-    return max(int(np.argmax(soaring)) if soaring.any() else len(y), 2)
 
 
 def _logarithmic(low: float, high: float) -> np.ndarray:

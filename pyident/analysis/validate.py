@@ -11,7 +11,7 @@ from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.models.arguments import matched, whole_number
 from pyident.models.block_model import BlockModel
-from pyident.models.model import Model
+from pyident.models.model import Model, ModelLike, as_model
 
 # How far a signal may leave its fitted range, as a share of that range, without a warning.
 _MARGIN = 0.05
@@ -24,17 +24,25 @@ _LONGEST_TRANSIENT = 20_000
 
 
 def validate(
-    model: Model, data: Dataset | Sequence[Dataset], *, init: int = 0, steps: int = 1
+    model: ModelLike, data: Dataset | Sequence[Dataset], *, init: int = 0, steps: int = 1
 ) -> Scores:
     """Score the free run, and the prediction `steps` samples ahead.
 
-    The first `init` outputs of each recording set the model's state, and the scores count from
-    there on. With `init=0` the run is that of `model.simulate`, unless the rows are plainly cut
-    from a moving plant: then `init` is chosen, and a note says so.
+    Args:
+        model: A model, or the result of `fit` or `calibrate`.
+        data: One recording or several, best of all other than those that were fitted.
+        init: The first outputs of each recording that set the model's state, and are not scored.
+            With 0 the run is that of `model.simulate`, unless the rows are plainly cut from a
+            moving plant: then `init` is chosen, and a note says so.
+        steps: How far ahead to predict.
+
+    Example:
+        >>> model = pyident.BlockModel("tf(1,1,1)", values={"b1": 0.5, "f1": -0.5})
+        >>> data = pyident.Dataset([0, 1, 1, 1], [0, 0, 0.5, 0.85])
+        >>> pyident.validate(model, data).simulation
+        <RMSE 0.05; fit 86.07 %>
     """
-    if not isinstance(model, Model):
-        hint = " Pass result.model." if hasattr(model, "model") else ""
-        raise InputError(f"validate needs a model, not {type(model).__name__}.{hint}")
+    model = as_model(model)
     init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
     given = data if isinstance(data, list | tuple) else [data]
     parts = recordings([matched(model, each) for each in given])

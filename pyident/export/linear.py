@@ -96,14 +96,19 @@ def _vector(values: Any, size: int) -> np.ndarray | None:
     return vector if len(vector) == size and np.isfinite(vector).all() else None
 
 
-def control_system(system: System, at: Any = None, state: Any = None) -> Any:
-    """A StateSpace where the step is affine or a point is given, else a NonlinearIOSystem."""
+def import_control() -> Any:
     try:
         import control
     except ImportError as error:
         raise InputError(
             'python-control is not installed. Install it with: pip install "pyident-fmu[control]"'
         ) from error
+    return control
+
+
+def control_system(system: System, at: Any = None, state: Any = None) -> Any:
+    """A StateSpace where the step is affine or a point is given, else a NonlinearIOSystem."""
+    control = import_control()
     signals = {"inputs": _labels(system.inputs), "outputs": _labels(system.outputs)}
     if at is not None or state is not None or is_affine(system):
         return control.ss(*linearise(system, at, state), dt=system.dt, **signals)

@@ -8,7 +8,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding, warn
 from pyident._support.names import listed
+from pyident.data import series
 from pyident.data.dataset import Dataset, columns
 from pyident.engine.system import Port
 
@@ -67,6 +69,10 @@ def input_matrix(model: Sampled, u: Any) -> np.ndarray:
     else:
         if np.isscalar(u) or u is None:
             raise InputError(f"The input must be a signal over time, not {u!r}.")
+        clock = next(map(series.clock_of, series.indexes(u)), None)
+        if clock and clock.dt and not math.isclose(clock.dt, model.dt, rel_tol=0.01):
+            text = f"The index has a sample every {clock.dt:g} s, but the model {model.dt:g} s."
+            warn(Finding("index-ignored", f"{text} Each row is taken as one of the model's."))
         matrix = (
             np.column_stack(columns(u, model.inputs, "u")[1])
             if model.inputs

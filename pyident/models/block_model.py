@@ -1,6 +1,6 @@
 """A model made of blocks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,11 @@ from pyident.data.dataset import Names, as_names, sample_time
 from pyident.engine.run import State, begin
 from pyident.engine.step import Step
 from pyident.engine.system import Port
+from pyident.models.arguments import input_level
+from pyident.models.blocks.simulation import block_step
 from pyident.models.initial import visited_state
+from pyident.models.linear_analysis import Level, TransferFunction
+from pyident.models.linearised import Linearised, settling_samples
 from pyident.models.model import Model
 from pyident.models.network import Network, network
 from pyident.models.noise import Noise
@@ -30,6 +34,8 @@ class BlockModel(Model):
 
     kind = "blocks"
     version = 2
+
+    _internals = ("network", "p", "assemble", "committee", "recurrent")
 
     network: Network
     _constants: dict[str, float]
@@ -170,6 +176,39 @@ class BlockModel(Model):
     @property
     def _noise_polynomials(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(self.p[c], self.p[d]) for c, d in self.network.noise_filters]
+
+    def _resting_samples(self, level: np.ndarray) -> int:
+        return 0  # blocks start there
+
+    def _settling_samples(self, outputs: Callable[[int], np.ndarray]) -> int:
+        step, p = self.stepping()
+        lengths = int(step.line_lengths(p).sum()) + step.nx
+        return settling_samples(outputs, min(max(256, 4 * lengths), 10_000_000), 2**18)
+
+    def _stated_form(self, column: int, row: int, at: Level) -> TransferFunction | None:
+        """Where process blocks and curves follow one another, their product."""
+        net, level = self.network, input_level(self, at)
+        nodes = [node for node in net.upstream(net.sums[row]) if column in net.sources(node)]
+        carried = [column, *(wire for node in nodes for wire in node.outputs)]
+        sums = [*(node.inputs[0] for node in nodes), net.sums[row]]
+        in_series = all(
+            {*given} & {*carried} == {w} for given, w in zip(sums, carried, strict=False)
+        )
+        dynamic = [node.block for node in nodes if not node.block.static]
+        if not (in_series and dynamic and all(hasattr(each, "continuous") for each in dynamic)):
+            return None
+        num, den, delay = np.ones(1), np.ones(1), 0.0
+        for node in nodes:
+            values = node.values(self.p)
+            if hasattr(node.block, "continuous"):
+                top, bottom = node.block.continuous(values)
+                num, den = np.polymul(num, top), np.polymul(den, bottom)
+                delay += float(values["delay"])
+            else:
+                u, p = node.input(net.signals(self.p, level[None])), np.array([*values.values()])
+                num = num * Linearised.of(block_step(node.block, self.dt), p, u, self.dt).d.item()
+        size = np.trim_zeros(den, "b")[-1]
+        return TransferFunction(num / size, den / size, delay)
 
     def _document(self) -> dict[str, Any]:
         parts = [_tree(part) for part in self.structure.parts]

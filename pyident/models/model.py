@@ -1,20 +1,23 @@
 """What every model can do, whether it is made of blocks or is a calibrated plant."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding
-from pyident.data.dataset import Dataset, sample_time, squeezed
+from pyident._support.names import HidesInternals
+from pyident.data import series
+from pyident.data.dataset import Dataset, Signals, sample_time, squeezed
 from pyident.engine.filters import filtered, impulse
 from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
@@ -23,15 +26,23 @@ from pyident.engine.system import Port, System
 from pyident.export.exportable import Exportable
 from pyident.models.arguments import input_level, input_matrix, matched, whole_number
 from pyident.models.initial import estimated_state
+from pyident.models.linear_analysis import Level, LinearAnalysis
+from pyident.models.linearised import Linearised, settling_samples
 from pyident.models.parameters import Parameter, Parameters
 from pyident.models.saving import write_model
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+Inputs: TypeAlias = "Dataset | Signals"
+
+_FIRST_TRIAL, _LONGEST_TRIAL = 256, 2**14
 # A long record's copy in the predictor's layout is made a piece at a time.
 _PIECE = 131_072
 _PARAMETER_FIELDS = ("value", "std", "unit", "fixed", "lower", "upper")
 
 
-class Model(Exportable):
+class Model(Exportable, LinearAnalysis, HidesInternals):
     """A sampled model in the user's own units. It is immutable, and it pickles.
 
     `covariance` has a row for each of `parameters`, or is None where nothing was estimated.
@@ -42,6 +53,7 @@ class Model(Exportable):
     # A saved file's `kind` and `version`.
     kind: ClassVar[str]
     version: ClassVar[int]
+    _internals = ("kind", "version", "stepping", "system", "free_run", "follow")
 
     dt: float
     input_ports: tuple[Port, ...]
@@ -126,18 +138,45 @@ class Model(Exportable):
         std = np.where(std > 0, std, np.nan)
         return self.covariance / std / std[:, None]
 
-    def simulate(self, u: Any, *, state: Any = None) -> np.ndarray:
-        """The free-run outputs for an array, a mapping by name, or a Dataset's inputs.
+    @overload
+    def simulate(
+        self, u: "Inputs", *, state: ArrayLike | None = ..., as_frame: Literal[False] = ...
+    ) -> np.ndarray: ...
+    @overload
+    def simulate(
+        self, u: "Inputs", *, state: ArrayLike | None = ..., as_frame: Literal[True]
+    ) -> "pd.DataFrame": ...
+    def simulate(
+        self, u: "Inputs", *, state: ArrayLike | None = None, as_frame: bool = False
+    ) -> "np.ndarray | pd.DataFrame":
+        """The free run: the outputs that follow from the inputs alone.
 
-        The run starts steady at its first input, or in a `state` as `state()` gives one.
+        Args:
+            u: The inputs: an array, a mapping by name, a pandas frame, or a Dataset.
+            state: Where to start, as `state()` gives it. By default, steady at the first input.
+            as_frame: Give a pandas frame, with the index of `u` or else the time.
+
+        Returns:
+            The outputs: (N,) for one, (N, n) for several.
+
+        Example:
+            >>> model = pyident.BlockModel("tf(1,1,1)", values={"b1": 0.5, "f1": -0.5})
+            >>> model.simulate([0, 1, 1, 1])
+            array([0.  , 0.  , 0.5 , 0.75])
         """
-        inputs = input_matrix(self, u)
+        inputs, none = input_matrix(self, u), np.empty((0, len(self.outputs)))
         if state is not None:
-            step, p = self.stepping()
-            return squeezed(run(step, p, inputs, self._unpacked(state)))
-        none = np.empty((0, len(self.outputs)))
-        parts = [self.free_run(inputs[rows], none) for rows in _stretches(u, len(inputs))]
-        return squeezed(np.concatenate(parts))
+            y = run(*self.stepping(), inputs, self._unpacked(state))
+        else:
+            y = np.concatenate([self.free_run(inputs[i], none) for i in _stretches(u, len(inputs))])
+        if not as_frame:
+            return squeezed(y)
+        import pandas as pd
+
+        timed = u if isinstance(u, Dataset) else Dataset(y=y, dt=self.dt, outputs=self.outputs)
+        index = next(iter(series.indexes(u)), timed.index)
+        index = pd.Index(timed.time, name="time") if index is None else index
+        return pd.DataFrame(y, index, list(self.outputs))
 
     def predict(self, data: Dataset, steps: int = 1, *, init: int = 0) -> np.ndarray:
         """Each y[k], foretold from the inputs and from the outputs up to k − steps.
@@ -149,7 +188,7 @@ class Model(Exportable):
         parts = [self.follow(u[rows], y[rows], init, steps)[1] for rows in _stretches(data, len(u))]
         return squeezed(np.concatenate(parts))
 
-    def steady_state(self, u: Any = None) -> np.ndarray:
+    def steady_state(self, u: Level = None) -> np.ndarray:
         """The x in which a run starts at this input; by default, at the operating point."""
         return begin(*self.stepping(), input_level(self, u)).vector
 
@@ -235,6 +274,25 @@ class Model(Exportable):
                 predicted[1:, i] -= _convolved(innovations[:-1, i], weights[1:])
         return simulated, predicted
 
+    def _linearised(self, at: Level) -> Linearised:
+        level = input_level(self, at)
+        return Linearised.of(*self.stepping(), level, self.dt, self._resting_samples(level))
+
+    def _resting_samples(self, level: np.ndarray) -> int:
+        """How long a constant input takes to bring the model to rest."""
+        none = np.empty((0, len(self.outputs)))
+        return 3 * self._settling_samples(lambda n: self.free_run(np.tile(level, (n, 1)), none))
+
+    def _settling_samples(self, outputs: Callable[[int], np.ndarray]) -> int:
+        # What a solver's rounding moves is no response.
+        ranges = np.array([(port.high or 0) - (port.low or 0) for port in self.output_ports])
+        return settling_samples(outputs, _FIRST_TRIAL, _LONGEST_TRIAL, 1e-5 * ranges)
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import model_form
+
+        return model_form(self).html()
+
     def _both_runs(self, u: np.ndarray, y: np.ndarray, init: int) -> tuple[np.ndarray, np.ndarray]:
         start = self._start(u, y[:init])
         # With nothing observed the predictor runs freely, so one kernel serves for both.
@@ -294,3 +352,24 @@ def _stretches(data: Any, length: int) -> list[slice]:
 
 def _convolved(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.convolve(signal, weights)[: len(signal)] if len(signal) else signal
+
+
+class HasModel(Protocol):
+    """A result of `fit` or `calibrate`."""
+
+    @property
+    def model(self) -> Model: ...
+
+
+ModelLike = Model | HasModel
+
+
+def as_model(given: ModelLike) -> Model:
+    """A model, or that of a fit's result."""
+    model = given if isinstance(given, Model) else getattr(given, "model", None)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"A model is needed, not {type(given).__name__}. Get one from pyident.fit, "
+            "pyident.calibrate or pyident.load."
+        )
+    return model

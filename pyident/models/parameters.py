@@ -3,12 +3,16 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Values = dict[str, float]
 Role = Literal["shape", "gain", "level", "constant"]
@@ -34,6 +38,14 @@ class Parameter:
     unit: str = ""
     role: Role = "shape"
     signal: int = 0
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The confidence interval that its standard deviation gives, within its bounds."""
+        if not 0 < level < 1:
+            raise InputError(f"The level is a share between 0 and 1, such as 0.95, not {level!r}.")
+        reach = NormalDist().inv_cdf((1 + level) / 2) * (0.0 if self.fixed else self.std)
+        low, high = np.clip([self.value - reach, self.value + reach], self.lower, self.upper)
+        return float(low), float(high)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -64,6 +76,24 @@ class Parameters(Mapping[str, Parameter]):
     def short(self) -> dict[str, Parameter]:
         """The same, each under its shortest unique name."""
         return dict(zip(shortest(self._by_name), self._by_name.values(), strict=True))
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Each one's confidence interval, by its shortest name."""
+        return {name: each.interval(level) for name, each in self.short().items()}
+
+    def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each: `value`, `std`, the interval from `low` to `high`, `unit` and `fixed`."""
+        import pandas as pd
+
+        short = self.short()
+        rows = [(p.value, p.std, *p.interval(level), p.unit, p.fixed) for p in short.values()]
+        names = pd.Index(list(short), name="parameter")
+        return pd.DataFrame(rows, names, ["value", "std", "low", "high", "unit", "fixed"])
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import parameters_form
+
+        return parameters_form(self).html()
 
     def __repr__(self) -> str:
         return "\n".join(map(repr, self._by_name.values()))

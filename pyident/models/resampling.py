@@ -13,6 +13,7 @@ from pyident.models.block_model import BlockModel
 from pyident.models.blocks.base import Block, Values
 from pyident.models.blocks.linear import Transfer
 from pyident.models.blocks.process import ProcessBlock
+from pyident.models.model import ModelLike, as_model
 from pyident.models.network import Network, network
 from pyident.models.parameters import numbered, series
 from pyident.models.structure import Composite
@@ -20,15 +21,24 @@ from pyident.models.structure import Composite
 _NUDGE = 1e-4  # standard deviations
 
 
-def resample(model: BlockModel, dt: float) -> BlockModel:
+def resample(model: ModelLike, dt: float) -> BlockModel:
     """The model as a controller sees it that holds its output for `dt`, a multiple of model.dt.
 
     Its outputs equal the model's at every slow sample. The covariance is carried over, and the
     noise model is left out.
+
+    Args:
+        model: A model of blocks, or the result of `fit`.
+        dt: The new sample time, in seconds.
+
+    Example:
+        >>> model = pyident.BlockModel("tf(1,1,1)", values={"f1": -0.9})
+        >>> pyident.resample(model, dt=2).poles().real.round(6)
+        array([0.81])
     """
+    model = as_model(model)
     if not isinstance(model, BlockModel):
-        hint = " Pass result.model." if hasattr(model, "model") else ""
-        raise InputError(f"resample needs a model of blocks, not {type(model).__name__}.{hint}")
+        raise InputError(f"resample needs a model of blocks, not {type(model).__name__}.")
     dt, fast = sample_time(dt), model.network
     factor = round(dt / model.dt)
     if not math.isclose(factor * model.dt, dt, rel_tol=1e-9):

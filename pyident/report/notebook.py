@@ -7,7 +7,12 @@ from pyident.analysis.responses import FREQUENCY, Curve, FrequencyResponse
 from pyident.analysis.scores import Scores
 from pyident.data.dataset import Dataset
 from pyident.data.samples import finite_range
+from pyident.estimate.result import FitResult
+from pyident.models.model import Model
+from pyident.models.parameters import Parameters
+from pyident.report.fit import fit_facts, model_facts
 from pyident.report.page import Section
+from pyident.report.parameters import parameter_table
 from pyident.report.scores import score_table
 from pyident.report.tuning import loop_facts, margins_table, named_loops, settings_table
 from pyident.tuning.result import Tuning
@@ -31,6 +36,28 @@ def data_form(data: Dataset) -> Section:
     section = Section(f"{type(data).__name__}: {size}")
     section.table(["Signal", "Role", "Unit", "Min", "Max", "Missing"], rows, more)
     return section.findings(data.notes)
+
+
+def parameters_form(parameters: Parameters) -> Section:
+    return _with_parameters(Section("Parameters"), parameters)
+
+
+def model_form(model: Model) -> Section:
+    section = Section(type(model).__name__).facts(model_facts(model, None))
+    return _with_parameters(section, model.parameters).findings(model.cautions)
+
+
+def result_form(result: FitResult) -> Section:
+    section = Section(type(result).__name__).facts(fit_facts(result))
+    header, rows = score_table(result.model, result.scores)
+    section.table(header, rows if result.model.noise else rows[::2])
+    return _with_parameters(section, result.parameters).findings(result.warnings)
+
+
+def _with_parameters(section: Section, parameters: Parameters) -> Section:
+    header, rows = parameter_table(parameters)
+    many = len(rows) > _MOST_ROWS
+    return section.table(header, rows, f"Show all {len(rows)} parameters" * many, folded=many)
 
 
 def scores_form(scores: Scores) -> Section:

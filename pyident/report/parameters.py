@@ -5,13 +5,13 @@ import numpy as np
 from pyident._support.text import measured, number
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
-from pyident.models.parameters import Parameter
+from pyident.models.parameters import Parameter, Parameters
 from pyident.report.page import Section, Table
 
 _MOST_UNFOLDED, _MOST_IN_A_MATRIX, _MOST_PAIRS, _STRONG = 30, 12, 20, 0.95
 
 
-def parameter_table(model: Model) -> Table:
+def parameter_table(model: Model | Parameters) -> Table:
     """The unit has a column only where there is one."""
     parameters = _named(model)
     kept = 3 + any(each.unit for each in parameters.values())
@@ -82,7 +82,8 @@ def _std(parameter: Parameter) -> str:
     return "not determined" if np.isinf(parameter.std) else number(parameter.std, 2)
 
 
-def _named(model: Model) -> dict[str, Parameter]:
+def _named(model: Model | Parameters) -> dict[str, Parameter]:
     """With the block's position, unless there is only one block."""
-    alone = all(name.startswith("0.") for name in model.parameters)
-    return model.parameters.short() if alone else dict(model.parameters)
+    parameters = model if isinstance(model, Parameters) else model.parameters
+    alone = all(name.startswith("0.") for name in parameters)
+    return parameters.short() if alone else dict(parameters)

@@ -5,9 +5,11 @@ from pyident._support.errors import PyidentError as PyidentError
 from pyident._support.errors import PyidentWarning as PyidentWarning
 from pyident._support.errors import RunError as RunError
 from pyident._support.findings import Finding as Finding
+from pyident.analysis.compare import Comparison as Comparison
+from pyident.analysis.compare import compare as compare
+from pyident.analysis.frequency import FrequencyResponse as FrequencyResponse
+from pyident.analysis.frequency import frequency_response as frequency_response
 from pyident.analysis.responses import Curve as Curve
-from pyident.analysis.responses import FrequencyResponse as FrequencyResponse
-from pyident.analysis.responses import frequency_response as frequency_response
 from pyident.analysis.responses import static_curve as static_curve
 from pyident.analysis.responses import step_response as step_response
 from pyident.analysis.scores import Scores as Scores
@@ -32,6 +34,8 @@ from pyident.engine.component import StepComponent as StepComponent
 from pyident.estimate.blocks.selection.table import SearchTable as SearchTable
 from pyident.estimate.calibrate import calibrate as calibrate
 from pyident.estimate.fit import fit as fit
+from pyident.estimate.frequency_domain import FrequencyFit as FrequencyFit
+from pyident.estimate.frequency_domain import fit_frequency_response as fit_frequency_response
 from pyident.estimate.methods.shared_denominator.estimators import rank_test as rank_test
 from pyident.estimate.methods.shared_denominator.rank import RankTest as RankTest
 from pyident.estimate.methods.step_test.cascade import CascadeFit as CascadeFit
@@ -60,6 +64,7 @@ from pyident.models.blocks.recurrent import NonlinearStateSpace as NonlinearStat
 from pyident.models.blocks.state_space import StateSpace as StateSpace
 from pyident.models.blocks.static import Polynomial as Polynomial
 from pyident.models.blocks.static import StaticBlock as StaticBlock
+from pyident.models.linear_analysis import TransferFunction as TransferFunction
 from pyident.models.model import Model as Model
 from pyident.models.noise import Arma as Arma
 from pyident.models.noise import Shared as Shared

@@ -12,7 +12,7 @@ _MOST_LISTED = 12
 class HidesInternals:
     """Keeps the members that only pyident's own packages use out of `dir` and the reference."""
 
-    _internals: ClassVar[tuple[str, ...]] = ()
+    _internals: ClassVar[frozenset[str]] = frozenset()
 
     def __dir__(self) -> list[str]:
         hidden = internals(type(self))

@@ -35,7 +35,7 @@ class BlockModel(Model):
     kind = "blocks"
     version = 2
 
-    _internals = ("network", "p", "assemble", "committee", "recurrent")
+    _internals = frozenset(("network", "p", "assemble", "committee", "recurrent"))
 
     network: Network
     _constants: dict[str, float]

@@ -235,7 +235,7 @@ def _converted(linear: Linearised, method: str) -> TransferFunction:
     # G(z) = factor·Π(z − zeros)/Π(z − poles)·z^−delay, with one zero fewer than poles or as many.
     order = max(len(poles), len(zeros))
     proper = int(lag > 0 and len(zeros) < order)
-    zeros, delay = np.pad(zeros, (0, order - proper - len(zeros))), lag + removed - proper
+    zeros, delay = np.pad(zeros, (0, order - proper - len(zeros))), float(lag + removed - proper)
     w = 0.37 / max(short.memory, 1.0)  # any frequency serves to find a factor
     value = linear.response(np.array([w / linear.dt]))[0, 0, 0] * np.exp(1j * w * delay)
     if method == "tustin":

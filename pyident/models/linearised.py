@@ -52,7 +52,7 @@ class Linearised:
         """From one input or all, to one output or all, without what plays no part in that."""
         columns, rows = (slice(None) if each is None else [each] for each in (column, row))
         b, c = self.b[:, columns], self.c[rows]
-        used = _reached(self.a != 0, b.any(axis=1)) & _reached(self.a.T != 0, c.any(axis=0))
+        used = _reached(self.a != 0, abs(b).sum(1) > 0) & _reached(self.a.T != 0, abs(c).sum(0) > 0)
         a, d = self.a[np.ix_(used, used)], self.d[rows][:, columns]
         return Linearised(a, b[used], c[:, used], d, self.lags[used], self.dt)
 

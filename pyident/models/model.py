@@ -53,7 +53,7 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
     # A saved file's `kind` and `version`.
     kind: ClassVar[str]
     version: ClassVar[int]
-    _internals = ("kind", "version", "stepping", "system", "free_run", "follow")
+    _internals = frozenset(("kind", "version", "stepping", "system", "free_run", "follow"))
 
     dt: float
     input_ports: tuple[Port, ...]

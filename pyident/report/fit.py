@@ -105,7 +105,7 @@ def _behaviour(model: Model, scores: Scores | None) -> list[Section]:
         return []
     parts = [each.data for each in scores.traces] if scores else []
     curves = nonlinearity_section(model, parts), operating_section(model, parts)
-    return [*curves, response_section(model)]
+    return [*curves, response_section(model, parts)]
 
 
 def _parameters(model: Model) -> Section:

@@ -1,9 +1,13 @@
 """The short HTML forms that a notebook shows. They are sections, like those of a report."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 
 from pyident._support.text import number
-from pyident.analysis.responses import FREQUENCY, Curve, FrequencyResponse
+from pyident.analysis.frequency import FREQUENCY, FrequencyResponse
+from pyident.analysis.responses import Curve
 from pyident.analysis.scores import Scores
 from pyident.data.dataset import Dataset
 from pyident.data.samples import finite_range
@@ -13,7 +17,7 @@ from pyident.models.parameters import Parameters
 from pyident.report.fit import fit_facts, model_facts
 from pyident.report.page import Section
 from pyident.report.parameters import parameter_table
-from pyident.report.scores import score_table
+from pyident.report.scores import percent, score_table
 from pyident.report.tuning import loop_facts, margins_table, named_loops, settings_table
 from pyident.tuning.result import Tuning
 
@@ -42,9 +46,17 @@ def parameters_form(parameters: Parameters) -> Section:
     return _with_parameters(Section("Parameters"), parameters)
 
 
-def model_form(model: Model) -> Section:
-    section = Section(type(model).__name__).facts(model_facts(model, None))
-    return _with_parameters(section, model.parameters).findings(model.cautions)
+def model_form(
+    model: Model, more: Mapping[str, Any] | None = None, warnings: Sequence[str] = ()
+) -> Section:
+    section = Section(type(model).__name__).facts({**model_facts(model, None), **(more or {})})
+    return _with_parameters(section, model.parameters).findings([*model.cautions, *warnings])
+
+
+def comparison_form(rows: list[list[Any]], warnings: Sequence[str]) -> Section:
+    header = ["Model", "Output", "Parameters", "Free-run fit (%)", "RMSE", "Prediction RMSE"]
+    rows = [[*row[:3], percent(row[3]), *row[4:]] for row in rows]
+    return Section("Comparison, the best first").table(header, rows).findings(warnings)
 
 
 def result_form(result: FitResult) -> Section:

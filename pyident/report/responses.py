@@ -1,25 +1,24 @@
 """What a model of blocks does: its nonlinearities, and its step and frequency responses."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.text import number, with_unit
+from pyident.analysis.frequency import FREQUENCY, FrequencyResponse, frequency_response
 from pyident.analysis.responses import (
-    FREQUENCY,
     TIME,
     Curve,
-    FrequencyResponse,
     curve,
-    frequency_response,
     integrates,
     is_linear,
     static_curve,
     step_response,
 )
-from pyident.analysis.variation import directions, uncertain
+from pyident.analysis.variation import Z95, directions, uncertain
 from pyident.data.dataset import Dataset
 from pyident.engine.system import Port
 from pyident.models.block_model import BlockModel
@@ -27,7 +26,7 @@ from pyident.models.blocks.simulation import respond
 from pyident.models.network import Node
 from pyident.report.figures import COLOURS, drawing, is_one_axes
 from pyident.report.page import Section
-from pyident.report.plots import GREY, band, label_y, line, time_axis
+from pyident.report.plots import GREY, ROLES, band, label_y, line, time_axis
 
 _MOST_CURVES, _MOST_SIGNALS, _MOST_SAMPLES = 9, 4, 200_000
 _BAND_BUDGET = 3e7  # states cubed, times the runs that a band of the frequency response takes
@@ -49,17 +48,34 @@ def plot_curve(shape: Curve, target: Any = None, label: str = "") -> Any:
     return axes.returned
 
 
-def plot_bode(bode: FrequencyResponse, target: Any = None, label: str = "") -> Any:
-    """Magnitude above phase, in a column for each output."""
-    names = bode.magnitude.names
+def plot_bode(
+    bode: FrequencyResponse,
+    target: Any = None,
+    label: str = "",
+    behind: FrequencyResponse | None = None,
+) -> Any:
+    """Magnitude, phase and any coherence, in a column for each output."""
+    names, estimate = bode.magnitude.names, behind or bode
+    if len(estimate.outputs) != len(names):
+        raise InputError(f"The data has {len(estimate.outputs)} outputs, not {len(names)}.")
     count, together = len(names), is_one_axes(target) and len(names) > 1
-    with drawing(target, 2 * count, columns=count, sharex=True, main=range(count)) as axes:
+    coherence = None if np.size(target) == 2 * count else estimate.coherence
+    heights = [2.2, 1.6, *[0.9] * (coherence is not None)]
+    with drawing(
+        target, len(heights) * count, columns=count, height=heights, sharex=True, main=range(count)
+    ) as axes:
         for i, name in enumerate(names):
-            _plot_bode(axes[i], axes[count + i], bode, i, f"{label} {name * together}".strip())
+            own = f"{label or 'model' * bool(behind)} {name * together}".strip()
+            _plot_bode(axes[i], axes[count + i], bode, i, own, behind)
             axes[i].set_title("" if together else name)
             axes[i - count].set_xlabel(FREQUENCY)
-        axes[0].set_ylabel("Magnitude")
-        axes[count].set_ylabel("Phase (deg)")
+            if coherence is not None:
+                line(axes[i - count], estimate.frequencies, _column(coherence, i), role="data")
+                axes[i - count].set_ylim(0, 1.05)
+        for ax, title in zip(
+            axes[::count], ("Magnitude", "Phase (deg)", "Coherence"), strict=False
+        ):
+            ax.set_ylabel(title)
     return axes.returned
 
 
@@ -92,13 +108,13 @@ def nonlinearity_section(model: BlockModel, parts: Sequence[Dataset]) -> Section
     return section
 
 
-def response_section(model: BlockModel) -> Section:
+def response_section(model: BlockModel, parts: Sequence[Dataset] = ()) -> Section:
     section = Section("Step and frequency response")
     if all(block.static for block in model.structure.blocks()):
         return section
     for port in model.input_ports[:_MOST_SIGNALS]:
         try:
-            _plot_responses(section, model, port)
+            _plot_responses(section, model, port, parts)
         except InputError as error:
             section.text(f"From {port.name}: {error}")
     if max(len(model.inputs), len(model.outputs)) > _MOST_SIGNALS:
@@ -139,7 +155,9 @@ def _wire_name(wires: Sequence[int], model: BlockModel, otherwise: str) -> str:
     return _label(ports[tuple(wires)]) if tuple(wires) in ports else otherwise
 
 
-def _plot_responses(section: Section, model: BlockModel, port: Port) -> None:
+def _plot_responses(
+    section: Section, model: BlockModel, port: Port, parts: Sequence[Dataset]
+) -> None:
     """A row for each output: step response, magnitude and phase."""
     level, sizes, caption = port.start, [1.0], f"After a unit step of {_label(port)}"
     if not is_linear(model):
@@ -154,6 +172,14 @@ def _plot_responses(section: Section, model: BlockModel, port: Port) -> None:
     time, time_label = time_axis(steps[0].x)
     outputs = model.output_ports[:_MOST_SIGNALS]
     caption += f". {band_note(model)}".rstrip()
+    estimate = None
+    if parts and is_linear(model) and len(model.outputs) <= _MOST_SIGNALS:
+        with suppress(InputError):
+            input = parts[0].inputs[model.inputs.index(port.name)]
+            estimate = frequency_response([part[:_MOST_SAMPLES] for part in parts], input)
+            caption += (
+                " The dots are estimated from the data without a model; feedback biases them."
+            )
     height = 2.0 if len(outputs) == 1 else 1.5
     with section.figure(3 * len(outputs), caption, columns=3, height=height, sharex=True) as axes:
         for i, output in enumerate(outputs):
@@ -162,7 +188,7 @@ def _plot_responses(section: Section, model: BlockModel, port: Port) -> None:
                 draw_curve(ax, step, i, time, f"{size:+.3g}" * (len(sizes) > 1), colour)
             ax.set_title("Step" * (i == 0))
             label_y(ax, f"Δ {_label(output)}")
-            _plot_bode(axes[3 * i + 1], axes[3 * i + 2], bode, i)
+            _plot_bode(axes[3 * i + 1], axes[3 * i + 2], bode, i, behind=estimate)
         axes[1].set_title("Magnitude")
         axes[2].set_title("Phase (deg)")
         for ax, label in zip(axes[-3:], [time_label, *[FREQUENCY] * 2], strict=True):
@@ -181,12 +207,20 @@ def _lively_level(model: BlockModel, port: Port) -> float:
 
 
 def _plot_bode(
-    magnitude: Any, phase: Any, bode: FrequencyResponse, output: int, label: str = ""
+    magnitude: Any,
+    phase: Any,
+    bode: FrequencyResponse,
+    output: int,
+    label: str = "",
+    behind: FrequencyResponse | None = None,
 ) -> None:
     for ax in (magnitude, phase):
         ax.set_xscale("log")
     gains, angles = _column(bode.magnitude.y, output), _column(bode.phase.y, output)
     if not gains.any():
+        return
+    if bode.measured:
+        _plot_points(magnitude, phase, bode, output, label)
         return
     gain_view = [max(gains.min(), 1e-5 * gains.max()) / 2, 2 * gains.max()]
     phase_view = [max(angles.min(), angles[0] + _LEAST_PHASE) - 20, angles.max() + 20]
@@ -195,11 +229,39 @@ def _plot_bode(
     magnitude.set_yscale("log")
     colour = draw_curve(magnitude, bode.magnitude, output, None, label, None)
     draw_curve(phase, bode.phase, output, colour=colour)
+    if behind:
+        _plot_points(magnitude, phase, behind, output, "data", (bode.frequencies, angles))
     magnitude.set_ylim(min(each for each in gain_view if each > 0), max(gain_view))
     low, high = min(phase_view) + 20, max(phase_view) - 20
     phase.set_ylim(low - 20, high + 20)
     tick = 90 * int(np.ceil((high - low + 1) / 600)) if high - low > 170 else 45
     phase.set_yticks(tick * np.arange(np.ceil((low - 20) / tick), (high + 20) // tick + 1))
+
+
+def _plot_points(
+    magnitude: Any,
+    phase: Any,
+    bode: FrequencyResponse,
+    output: int,
+    label: str,
+    near: tuple[np.ndarray, np.ndarray] | None = None,
+) -> None:
+    """Measured points with their bands. Their phase takes the turn that is `near` a model's."""
+    w, gains = bode.frequencies, _column(bode.magnitude.y, output)
+    angles = _column(bode.phase.y, output)
+    if near:
+        angles = angles + 360 * np.rint(
+            (np.interp(np.log(w), np.log(near[0]), near[1]) - angles) / 360
+        )
+    reach = 0 * gains if bode.std is None else Z95 * _column(bode.std, output)
+    shown = reach < gains  # the others are noise
+    look = {"fmt": "o", "markersize": 3, "elinewidth": 0.8, "zorder": 1.5}
+    look |= {"color": ROLES["data"]["color"], "alpha": 0.7} if near else {}
+    magnitude.set_yscale("log")
+    errors = reach[shown], np.degrees(reach[shown] / gains[shown])
+    points = magnitude.errorbar(w[shown], gains[shown], errors[0], label=label, **look)
+    look["color"] = points[0].get_color()
+    phase.errorbar(w[shown], angles[shown], errors[1], **look)
 
 
 def draw_curve(

@@ -82,7 +82,7 @@ class FrequencyFit:
 
 def fit_frequency_response(
     response: FrequencyResponse,
-    structure: str | Structure,
+    structure: "str | Structure",
     *,
     dt: float | None = None,
     fixed: Mapping[str, float] | None = None,
@@ -217,7 +217,7 @@ class _Problem:
     def model_with_covariance(self, found: Solution) -> BlockModel:
         # Neighbouring frequencies have like errors, which counts as the colour of noise does.
         jacobian, errors = found.factor.jacobian, self._errors(self.model(found.theta))
-        known = uncertainty(jacobian, [errors], lambda _: [jacobian], tolerance=1e-7)
+        known = uncertainty(jacobian, [errors], lambda _: [jacobian], tolerance=1e-9)
         whole = np.zeros((len(self.numbers),) * 2)
         whole[np.ix_(self.free, self.free)] = known.covariance
         kept = [i for i, each in enumerate(self.numbers) if each.role != "constant"]

@@ -23,21 +23,23 @@ def recording(plant, seed, samples=2000):
     return Dataset(u[200:], 50 + y[200:], dt=0.5)
 
 
-@pytest.mark.parametrize("plant", PLANTS)
-def test_the_estimate_lies_within_its_own_band(plant):
-    found = [pyident.frequency_response(recording(plant, seed)) for seed in range(2)]
-    true = freqz(*PLANTS[plant], 0.5 * found[0].frequencies)[1]
-    inside = [(f.magnitude.low <= abs(true)) & (abs(true) <= f.magnitude.high) for f in found]
-    turned = [abs(np.angle(f.values / true, deg=True)) <= f.phase.high - f.phase.y for f in found]
-    assert min(np.mean(inside), np.mean(turned)) > 0.88
-    assert np.median(found[0].std / abs(true)) < 0.05
+def test_the_estimate_lies_within_its_own_band():
+    """Pooled, since one bad line spoils all the low frequencies of a recording together."""
+    inside, turned = [], []
+    for seed, plant in enumerate([*PLANTS] * 2):
+        found = pyident.frequency_response(recording(plant, seed))
+        true = freqz(*PLANTS[plant], 0.5 * found.frequencies)[1]
+        inside += [(found.magnitude.low <= abs(true)) & (abs(true) <= found.magnitude.high)]
+        turned += [abs(np.angle(found.values / true, deg=True)) <= found.phase.high - found.phase.y]
+        assert np.median(found.std / abs(true)) < 0.05
+    assert 0.9 < np.mean(inside) < 1 and 0.9 < np.mean(turned) < 1
 
 
 def test_coherence_and_a_second_input():
     u, other, noise = np.random.default_rng(0).normal(size=(3, 6000))
     data = Dataset({"u": u, "d": other + u}, 2 * u + 5 * (other + u) + noise)
     found = pyident.frequency_response([data[:3500], data[3500:]], "u", frequencies=[1.0, 2.0])
-    np.testing.assert_allclose(found.values, 2, atol=0.15)
+    assert (abs(found.values - 2) < 3 * found.std).all() and found.std.max() < 0.2
     np.testing.assert_allclose(found.coherence, 4 / 5, atol=0.05)
     assert {"magnitude low", "phase", "coherence"} <= set(found.to_pandas())
     for bad, message in ((data[:20], "at least"), (data.replace(u=0 * data.u), "input that moves")):

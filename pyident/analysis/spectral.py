@@ -60,9 +60,8 @@ class Spectra:
         for count in np.rint(counts).astype(int):
             first = int(np.clip(centre - count // 2, 0, len(self.w) - count))
             found, is_smooth = self._local(w, slice(first, first + count), column, row)
-            if any(abs(found.value - each.value) > 2.5 * each.std for each in kept):
-                break
-            if is_smooth or not kept:
+            agrees = all(abs(found.value - each.value) < 2.5 * each.std for each in kept)
+            if (is_smooth and agrees) or not kept:
                 kept.append(found)
         return kept[-1]
 
@@ -86,10 +85,15 @@ class Spectra:
             best = (cost, weights) if cost < best[0] else best
         spare = len(y) - terms.shape[1] - _DEGREE
         cost, denominator = best
-        gain = (_squares(plain) - cost) / _DEGREE / (cost / spare + 1e-300)
-        chance = fdtrc(2 * _DEGREE, 2 * spare, max(gain, 0.0))
-        # A pole that only follows the noise would spoil the value at the centre.
-        denominator = denominator if chance < 1e-3 else np.ones(len(y))
+
+        def chance(lower: float) -> float:
+            """That noise alone lets the denominator bring the cost this low."""
+            gain = max(_squares(plain) - lower, 0.0) / _DEGREE / (lower / spare + 1e-300)
+            return float(fdtrc(2 * _DEGREE, 2 * spare, gain))
+
+        # A free pole can chase a single noisy line, so it must gain far more than its slope does.
+        is_rational = chance(cost) < 1e-4
+        denominator = denominator if is_rational else np.ones(len(y))
         scaled = terms / denominator[:, None]
         numerator = _solved(scaled, y)
         fitted = scaled @ numerator
@@ -103,7 +107,7 @@ class Spectra:
         power = max(_squares(scaled[:, mine] @ numerator[mine]) - (_DEGREE + 1) * noise, 0) / len(y)
         std = max(std, _ROUNDING * abs(numerator[own]))
         found = Estimate(numerator[own], std, power / (power + noise + 1e-300))
-        return found, chance > 0.05
+        return found, not is_rational and chance(_squares(y - slopes @ _solved(slopes, y))) > 0.05
 
 
 def _transform(data: Dataset, names: Sequence[str]) -> np.ndarray:

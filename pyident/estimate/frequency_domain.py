@@ -227,11 +227,11 @@ class _Problem:
         def errors(point: np.ndarray) -> np.ndarray:
             return self._errors(self.model(point)).ravel()
 
-        columns = []
+        # The response is linear in a gain, so a long step is exact, and keeps more digits.
+        shares = np.array([_STEP * 1e3 ** (self.numbers[i].role == "gain") for i in self.free])
+        sizes, columns = np.maximum(np.abs(theta), 1e-2 * np.abs(self.start) + 1e-4), []
         try:
-            for step in np.diag(
-                _STEP * np.maximum(np.abs(theta), 1e-2 * np.abs(self.start) + 1e-4)
-            ):
+            for step in np.diag(shares * sizes):
                 up, down = (
                     np.minimum(theta + step, self.upper),
                     np.maximum(theta - step, self.lower),

@@ -18,11 +18,14 @@ from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.data import require_movement
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
+from pyident.estimate.separate import Job, by_output
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain
 from pyident.models.text import FAMILIES, parse_noise, parse_structure
 
+# Far beyond these a fit takes hours, or more memory than there is.
+_MOST_INPUTS, _MOST_PATHS, _MOST_PARAMETERS = 100, 1000, 2000
 # The other methods: each a function of that name in its module, from a Request to a FitResult.
 _METHODS = {
     "moments": "pyident.estimate.methods.step_test.estimators",
@@ -98,13 +101,17 @@ def fit(
     chain = None if family else parse_structure(structure)
     noise_model = parse_noise(noise)
 
+    def solve(job: Job) -> FitResult:
+        records, wanted = job.records, job.structure
+        if not isinstance(wanted, Chain):
+            return _chosen(records, wanted, noise_model, noise is None, job.options, executor)
+        request = Request(records, job.options, noise_model, structure=wanted, start=job.start)
+        _require_few_parameters(request)
+        return _estimator(method, wanted)(request, executor)
+
     with path(compiled), one_blas_thread():
-        records = as_records(data)
-        if chain is None:
-            result = _chosen(records, family, noise_model, noise is None, options, executor)
-        else:
-            request = Request(records, options, noise_model, structure=chain, start=start)
-            result = _estimator(method, chain)(request, executor)
+        job = Job(as_records(data), chain or family, options, start)
+        result = by_output(job, noise_model, solve) if method == "pem" else solve(job)
     warn(*result.cautions)
     return result
 
@@ -141,6 +148,13 @@ def as_records(data: Dataset | Sequence[Dataset]) -> Records:
             "The data must be a pyident.Dataset, or a list of them. Make one with "
             "pyident.Dataset(u, y, dt=...) or pyident.read(file, ...)."
         )
+    inputs, outputs = len(given[0].inputs), len(given[0].outputs)
+    if inputs > _MOST_INPUTS or inputs * outputs > _MOST_PATHS:
+        raise InputError(
+            f"The data has {inputs} inputs and {outputs} outputs, but a fit takes at most "
+            f"{_MOST_INPUTS} inputs, and {_MOST_PATHS:,} pairs of an input and an output. Choose "
+            "the signals that belong together, with data.select(...) or with -u and -y."
+        )
     parts = recordings(given)
     beginnings = {each.start for each in given}
     gaps = len(parts) > len(given)
@@ -149,6 +163,14 @@ def as_records(data: Dataset | Sequence[Dataset]) -> Records:
         raise InputError(f"Too few samples: the data has {len(records)}.")
     require_movement(records)
     return records
+
+
+def _require_few_parameters(request: Request) -> None:
+    if (count := len(request.free)) > _MOST_PARAMETERS:
+        raise InputError(
+            f'"{request.structure}" has {count:,} parameters that must be fitted together, and '
+            f"the limit is {_MOST_PARAMETERS:,}. Use fewer signals, or smaller blocks."
+        )
 
 
 def _family(structure: Any) -> Any:

@@ -10,9 +10,11 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
 from pyident.data.dataset import Dataset
+from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.core.casadi_problem import FlatObjective, numeric_function
 from pyident.estimate.core.objective import Symbols
+from pyident.estimate.core.optimise import converge
 from pyident.estimate.diagnostics.parameters import instability
 from pyident.estimate.fit import fit
 from pyident.estimate.result import FitResult, model_at
@@ -77,6 +79,9 @@ class Problem:
                 'A Problem needs whole runs that follow the data, and method="pem". This result '
                 "is that of multiple shooting, or of another method."
             )
+        if estimate.initial is None:  # its outputs were fitted one by one
+            with one_blas_thread():
+                estimate = converge(estimable, estimate)
         undetermined = any(np.isinf(each.std) for each in result.parameters.values())
         flat = FlatObjective(estimable, estimate, undetermined)
         if not flat.names:

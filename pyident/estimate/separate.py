@@ -21,7 +21,7 @@ from pyident.models.block_model import BlockModel
 from pyident.models.cache import identity
 from pyident.models.network import Network, network
 from pyident.models.noise import Arma, Noise, Shared
-from pyident.models.parameters import resolve
+from pyident.models.parameters import resolve, shortest
 from pyident.models.structure import Chain, Composite, Each, Outputs, Pairs, Structure
 from pyident.models.text import parse_noise, parse_structure
 
@@ -169,9 +169,10 @@ def _joined(job: Job, results: Sequence[FitResult]) -> FitResult:
 
     # A noise coefficient that only other outputs need stays at 0.
     numbers = [replace(each, fixed=True, std=0.0) for each in whole.declared]
-    warnings, combinations = [], []
+    warnings, combinations, short = [], [], shortest(whole.names)
     for result, model, at in zip(results, models, places, strict=True):
         names = {name: whole.names[i] for name, i in zip(model.network.names, at, strict=True)}
+        names |= {name: short[i] for name, i in zip(shortest(names), at, strict=True)}
         for each, value, i in zip(model.network.declared, model.p.tolist(), at, strict=True):
             own = each if each.role == "constant" else model.parameters[each.name]
             numbers[i] = replace(own, name=whole.names[i], value=value)
@@ -210,7 +211,7 @@ def _joined(job: Job, results: Sequence[FitResult]) -> FitResult:
 
 
 def _renamed(values: Mapping[str, float], names: Mapping[str, str]) -> dict[str, float]:
-    return {names[resolve(name, names)]: value for name, value in values.items()}
+    return {names.get(name, name): value for name, value in values.items()}
 
 
 def _placed(

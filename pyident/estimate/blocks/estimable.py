@@ -179,13 +179,13 @@ class BlockEstimable(Estimable):
 
     def basis_gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """Gauge rows against the moves that change nothing inside one block."""
-        nodes, size = self.network.nodes, factor.jacobian.shape[1]
+        nodes, size = self.network.nodes, len(factor.norms) - 1
         moves = [
             _over_p(n, each, len(p)) for n in nodes for each in n.block.ambiguities(n.values(p))
         ]
         if not moves:
             return np.empty((0, size))
-        norms = np.linalg.norm(factor.jacobian, axis=0)
+        norms = factor.norms[:-1]
         rows = self.in_theta(moves, size) * norms
         # Only those combinations are free that leave the fixed entries alone.
         fixed = np.array(moves)[:, [each.fixed for each in self.declared]]
@@ -196,7 +196,7 @@ class BlockEstimable(Estimable):
 
     def gauge(self, p: np.ndarray, factor: Factor) -> np.ndarray:
         """A step may change the sources of a free scale in any way but the scaling itself."""
-        rows, size = [self.basis_gauge(p, factor)], factor.jacobian.shape[1]
+        rows, size = [self.basis_gauge(p, factor)], len(factor.norms) - 1
         for ambiguity in self.ambiguities:
             gains, own = np.zeros(len(p)), np.zeros(len(p))
             for node, signal in ambiguity.sources:
@@ -204,7 +204,7 @@ class BlockEstimable(Estimable):
                 gains[at], own[at] = p[at], 1.0
                 own[[node.index[name] for name in node.having("shape")]] = 1.0
             scaling, mask = self.in_theta([gains, own], size)
-            rows.append(((factor.jacobian @ scaling) @ factor.jacobian * mask)[None, :])
+            rows.append((factor.transposed_times(factor.times(scaling)) * mask)[None, :])
         return np.vstack(rows)
 
     def linear(self, residuals: Residuals) -> list[int]:

@@ -11,12 +11,13 @@ from pyident.estimate.core.records import Records
 from pyident.models.guesses.instrumental import correlation_time
 from pyident.models.guesses.regression import lagged, regress
 
-_PAST_ERRORS, _PAST_SIGNALS, _MOST_ROWS, _MOST_INPUTS = 10, 4, 8000, 6
+_PAST, _MOST_ROWS, _MOST_INPUTS = 10, 8000, 6
 # An error below this share of the output's spread is not worth a larger model.
 _CLOSE_ENOUGH = 0.01
 # What the products must explain: in standard deviations of what chance does, and as a share.
 _SIGNIFICANT, _MATERIAL = 6.0, 0.02
 _OUTLIER = 4.0
+_MEMORIES = (0.0, 0.5, 0.8, 0.95, 0.99)
 _FEWEST_TURNS = 12
 SAMPLES_FOR_A_PARAMETER = 5
 
@@ -53,8 +54,8 @@ def _poverty(u: np.ndarray) -> str:
 
 @np.errstate(all="ignore")
 def _foretold(traces: Sequence[Trace], output: int) -> bool:
-    traces = [each for each in traces if len(each.data) > 5 * _PAST_ERRORS][:100]
-    rows = slice(max(_MOST_ROWS // max(len(traces), 1), 10 * _PAST_ERRORS))
+    traces = [each for each in traces if len(each.data) > 5 * _PAST][:100]
+    rows = slice(max(_MOST_ROWS // max(len(traces), 1), 10 * _PAST))
     us = [each.data.u_matrix[rows, :_MOST_INPUTS] for each in traces]
     runs = [each.simulated[rows, output] for each in traces]
     errors = [t.data.y_matrix[rows, output] - run for t, run in zip(traces, runs, strict=True)]
@@ -79,12 +80,12 @@ def _foretold(traces: Sequence[Trace], output: int) -> bool:
         if not seen.any():
             continue
         time = np.arange(len(error))
-        past = lagged(np.interp(time, time[seen], error[seen]), 1, _PAST_ERRORS)
+        past = lagged(np.interp(time, time[seen], error[seen]), 1, _PAST)
         products = np.column_stack([*(s[:, i] * s[:, j] for i, j in pairs), s**3])
         products = np.hstack([products, s[:, :1] ** 2 * s[:, 1:]])
         # The first errors are those of the initial state.
-        seen[: 2 * _PAST_ERRORS] = False
-        lags = [lagged(each, 0, _PAST_SIGNALS) for each in s.T]
+        seen[: 2 * _PAST] = False
+        lags = [lagged(each, 0, _PAST + 1) for each in s.T]
         plain.append(np.column_stack([past, *lags, smooth(s), time**0])[seen])
         curved.append(np.hstack([products, smooth(products)])[seen])
         targets.append(error[seen])
@@ -95,7 +96,11 @@ def _foretold(traces: Sequence[Trace], output: int) -> bool:
     # A jump or a spike would otherwise pass for whichever product is largest just then.
     left = regress(known, target)[1]
     limit = _OUTLIER * np.quantile(np.abs(left), 0.68)
-    left = regress(known, np.clip(left, -limit, limit))[1]
+    left = np.clip(left, -limit, limit)
+    # What the errors' past has left of a drift is slow too, and shows in the recent means.
+    means = (filtered([0.0, 1 - each], [1.0, -each], left) for each in _MEMORIES)
+    known = np.column_stack([known, *means])
+    left = regress(known, left)[1]
     rest = regress(regress(known, extra)[1], left)[1]
     beyond_chance = (left @ left / (rest @ rest) - 1) * freedom - count
     return bool(beyond_chance > max(_SIGNIFICANT * np.sqrt(2 * count), _MATERIAL * freedom))

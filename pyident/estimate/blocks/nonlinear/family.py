@@ -150,16 +150,24 @@ def beyond_chains(
 
     assert isinstance(chain.model, BlockModel)
     (plain,) = judge.tried([chain.model])
-    curves, networks = (_by_order(judge, each) for each in candidates)
-    curve, network = _simplest(curves), _simplest(networks)
+    curves = _by_order(judge, candidates[0])
+    curve = _simplest(curves)
 
     @cache
     def fitted_curve() -> FitResult:
         return fit_grown(Request(records, options, noise, structure=curve.structure), executor)
 
+    @cache
+    def curve_is_flawed() -> bool:
+        return leaves_nonlinearity(fitted_curve().scores.traces)
+
+    # Networks cost the most, and have nothing to add where one curve explains all.
+    enough = curve.size * _AS_GOOD < plain.size and not curve_is_flawed()
+    networks = [] if enough else _by_order(judge, candidates[1])
+    network = _simplest(networks) if networks else _Tried(curve.structure, [], "It was not tried.")
+
     def winner(network: _Tried) -> _Tried:
-        holds = _holds(curve, network, lambda: leaves_nonlinearity(fitted_curve().scores.traces))
-        best = curve if holds else network
+        best = curve if _holds(curve, network, curve_is_flawed) else network
         if not asked:
             return best if _clearly_better(best, plain, chain, judge.records) else plain
         if is_linear(chain.model):

@@ -14,7 +14,7 @@ from pyident.models.block_model import BlockModel
 from pyident.models.linearised import Linearised
 from pyident.models.model import Model
 
-_LEVELS, _STAIRS, _FREQUENCIES = 21, 7, 120
+_TRIED, _LEVELS, _STAIRS, _FREQUENCIES = 41, 15, 7, 80
 _HOLD = (200, 20_000)
 # As shares of an output's fitted range: a gap between two rests, and a movement that is no rest.
 _APART, _MOVING = 0.05, 0.01
@@ -25,7 +25,7 @@ _FRAGILE = 5 * SHAKE
 
 def gain_and_speed(model: Model, column: int) -> tuple[Curve, Curve]:
     """The gain and the time scale, 1/bandwidth, linearised at levels across one input's range."""
-    points = _across(model, column, _LEVELS)
+    points = operating_points(model, column, _LEVELS)
     w = np.geomspace(1e-6, np.pi, _FREQUENCIES) / model.dt
 
     def measure(each: Model) -> np.ndarray:
@@ -53,10 +53,10 @@ def steady_state_findings(model: BlockModel, samples: int) -> list[Finding]:
     found: dict[tuple[str, str], Finding] = {}
     spans = np.array([(port.high or 0) - (port.low or 0) for port in model.output_ports])
     for column, name in enumerate(model.inputs):
-        points = _across(model, column, _STAIRS)
+        points = operating_points(model, column, _STAIRS)
         points = np.vstack([points, points[::-1]])
         stairs = run(step, p, np.repeat(points, hold, axis=0)).reshape(len(points), hold, -1)
-        rests = np.array([run(step, p, point[None], begin(step, p, point))[0] for point in points])
+        rests = np.array([run(step, p, point[None])[0] for point in points])
         still = np.ptp(stairs[:, hold // 2 :], axis=1) <= _MOVING * spans
         apart = still & (np.abs(stairs[:, -1] - rests) > _APART * spans)
         for stair, row in np.argwhere(~still | apart):
@@ -116,9 +116,24 @@ def fragility_findings(movement: float) -> list[Finding]:
     return [Finding("fragile", text, severity="serious")]
 
 
-def _across(model: Model, column: int, count: int) -> np.ndarray:
-    """Operating points with one input at levels from near one end of its range to the other."""
-    port, points = model.input_ports[column], np.tile(input_level(model, None), (count, 1))
+@np.errstate(all="ignore")
+def operating_points(model: Model, column: int, count: int) -> np.ndarray:
+    """Inputs, with one at even levels over that part of its range where the model can be trusted.
+
+    A quick input reaches levels at which the outputs, at rest, would lie far outside the data.
+    """
+    port, (step, p) = model.input_ports[column], model.stepping()
     assert port.low is not None and port.high is not None
-    points[:, column] = port.low + (port.high - port.low) * np.linspace(0.05, 0.95, count)
-    return points
+
+    def points(low: float, high: float, count: int) -> np.ndarray:
+        found = np.tile(input_level(model, None), (count, 1))
+        found[:, column] = np.linspace(low, high, count)
+        return found
+
+    inset = 0.02 * (port.high - port.low)
+    tried = points(port.low + inset, port.high - inset, _TRIED)
+    rests = np.array([run(step, p, point[None])[0] for point in tried])
+    low, high = np.array([(each.low, each.high) for each in model.output_ports], dtype=float).T
+    inside = tried[~np.any((rests < low) | (rests > high), axis=1), column]
+    levels = inside if len(inside) > 1 else tried[:, column]
+    return points(levels[0], levels[-1], count)

@@ -9,6 +9,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.text import number, with_unit
 from pyident.analysis.frequency import FREQUENCY, FrequencyResponse, frequency_response
+from pyident.analysis.operating import operating_points
 from pyident.analysis.responses import (
     TIME,
     Curve,
@@ -102,7 +103,8 @@ def nonlinearity_section(model: BlockModel, parts: Sequence[Dataset]) -> Section
             ax.set_xlabel(_wire_name(node.inputs[0], model, "Inner signal"))
             ax.set_ylabel(_wire_name(node.outputs, model, "Inner signal"))
         for ax, port in zip(axes[len(blocks) :], whole, strict=True):
-            draw_curve(ax, static_curve(model), 0)
+            levels = operating_points(model, 0, 21)[:, 0] if model.recurrent else None
+            draw_curve(ax, static_curve(model, levels=levels), 0)
             ax.set(title="Whole model, at rest", xlabel=_label(port))
             ax.set_ylabel(_label(model.output_ports[0]))
     return section
@@ -163,7 +165,11 @@ def _plot_responses(
     if not is_linear(model):
         level = _lively_level(model, port)
         if port.low is not None and port.high is not None:
-            sizes = [(end - level) / 2 for end in (port.high, port.low) if end != level] or sizes
+            ends = [port.high, port.low]
+            if model.recurrent:
+                column = model.inputs.index(port.name)
+                ends = operating_points(model, column, 2)[::-1, column].tolist()
+            sizes = [(end - level) / 2 for end in ends if end != level] or sizes
         caption = f"After steps of {_label(port)} from {number(level)}, and linearised there"
     at, affordable = {port.name: level}, model.network.step.nx**3 * directions(model) < _BAND_BUDGET
     longest = max(step_response(model, port.name, size=s, at=at, band=False).x[-1] for s in sizes)

@@ -20,7 +20,8 @@ def timed(plant: pyident.Plant, seed: int) -> tuple[pyident.Dataset, float]:
 
 
 column = pyident.Plant("DistillationColumn")
-result = pyident.fit(timed(column, seed=1)[0], "tf(2,2,1), pwl(12)", initial="steady")
+result = pyident.fit(timed(column, seed=1)[0], "nonlinear")
+print(result.search)
 export = result.model.to_fmu("column_surrogate.fmu")
 print(f"Wrote {export}, with binaries for: {', '.join(export.binaries)}")
 

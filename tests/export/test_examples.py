@@ -47,6 +47,7 @@ def test_the_constraint_gives_the_true_gain(example):
     assert model.parameters["gain"].value == pytest.approx((40 - 20) / 31.2, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.cc
 def test_the_surrogate_follows_the_column(example):
-    assert example("column_surrogate").fit > 90
+    assert example("column_surrogate").fit > 97

@@ -45,6 +45,7 @@ def test_tanks_leaves_data_a_model_that_repeats_its_scores_and_a_report(run):
     scores = pyident.validate(model, test, init=50)
     assert scores.simulation.fit == pytest.approx(numbers["model.simulation.fit"])
     assert scores.simulation.fit > 80
+    assert pyident.validate(pyident.load("out/feedback.json"), test, init=50).simulation.fit > 95
     assert scores.prediction.rmse < scores.prediction_baseline.rmse / 2
 
 

@@ -120,10 +120,8 @@ def study(name: str, case: Case, seeds: list[int]) -> bool:
         chain = next((e for e in result.search if e.family == "chain"), result.search[0])
         limits = case.scores(pyident.fit(case.train, chain.structure).model) / 2
     met = bool(np.all(middle >= limits if case.measure == "fit" else middle <= limits))
-    print(
-        f"{name}: {case.measure} {middle}, from {np.min(found, axis=0)} to {np.max(found, axis=0)}; "
-        f"limit {limits}, {'met' if met else 'MISSED'}"
-    )
+    spread = f"from {np.min(found, axis=0)} to {np.max(found, axis=0)}"
+    print(f"{name}: {case.measure} {middle}, {spread}; limit {limits} {'met' if met else 'MISSED'}")
     return met
 
 

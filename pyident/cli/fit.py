@@ -81,7 +81,8 @@ def command(
 
     --model takes a process model (fopdt, sopdt, ipdt), blocks in signal order such as
     "poly(3), tf(2,2,1)", or a family (arx, armax, oe, bj, hammerstein, wiener, hammerstein-wiener,
-    wiener-hammerstein) whose orders are chosen from the data. The default, auto, chooses that too.
+    wiener-hammerstein, nonlinear) whose orders are chosen from the data. The default, auto,
+    chooses the family too.
     """
     from pyident._support.executors import open_executor
     from pyident.estimate.fit import fit

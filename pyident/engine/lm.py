@@ -106,7 +106,7 @@ class _Point:
         if problem.scale is not None:
             scale = np.where(np.isfinite(problem.scale), problem.scale, scale)
         gauge = problem.gauge(self.theta, self.factor)
-        gauge = _GAUGE_WEIGHT * unit_rows(gauge / scale) if len(gauge) else gauge
+        gauge = unit_rows(gauge / scale) if len(gauge) else gauge
         return scale, gauge, (problem.lower < problem.upper) & (self.factor.norms[:-1] > 0)
 
     def moved(self, step: np.ndarray) -> "_Point":
@@ -184,28 +184,47 @@ class _Point:
         size, (scale, gauge, _) = math.sqrt(self.cost) or 1.0, self._scaled
         scale, dampings, wanted = scale[moving], dampings[moving], factor.residual / -size
         jacobian, unit = factor.matrix[:, moving] / scale, size / scale
-        matrix = np.concatenate([jacobian, gauge[:, moving], np.diag(np.sqrt(dampings))])
-        target = np.zeros(len(matrix))
-        target[: len(wanted)] = wanted
+        held, at = gauge[:, moving], np.zeros(len(gauge))
         if along is not None:
             walls = along[0][:, moving] * unit
-            weights = _GAUGE_WEIGHT / column_norms(walls.T)
-            matrix = np.vstack([matrix, walls * weights[:, None]])
-            target = np.concatenate([target, along[1] * weights])
-        if not (len(gauge) or along) and dampings.min() >= _WELL_DAMPED:
-            scaled = np.linalg.solve(jacobian.T @ jacobian + np.diag(dampings), wanted @ jacobian)
+            lengths = column_norms(walls.T)
+            held = np.vstack([held, walls / lengths[:, None]])
+            at = np.concatenate([at, along[1] / lengths])
+
+        def stacked() -> tuple[np.ndarray, np.ndarray]:
+            matrix = np.concatenate([jacobian, _GAUGE_WEIGHT * held, np.diag(np.sqrt(dampings))])
+            return matrix, np.concatenate([wanted, _GAUGE_WEIGHT * at, np.zeros(len(moving))])
+
+        # A factor that came from products has lost the digits that normal equations would lose.
+        coarse = not self.precise and self.problem.scale is None
+        if dampings.min() >= (_LINEAR_DAMPING if coarse else _WELL_DAMPED):
+            scaled = _by_normal_equations(jacobian, wanted, dampings, held, at)
         else:
-            scaled, weakest = _least_squares(matrix, target)
+            scaled, weakest = _least_squares(*stacked())
             self.precise |= weakest < _NEARLY_SINGULAR
 
         low = (self.problem.lower - self.theta)[moving] / unit
         high = (self.problem.upper - self.theta)[moving] / unit
         if ((scaled < low) | (scaled > high)).any():
-            scaled = _bounded(matrix, target, low, high)
+            scaled = _bounded(*stacked(), low, high)
         step[moving] = scaled * unit
 
     def solution(self, converged: bool, message: str, iterations: int) -> Solution:
         return Solution(self.theta, self.factor, converged, message, iterations)
+
+
+def _by_normal_equations(
+    jacobian: np.ndarray, wanted: np.ndarray, dampings: np.ndarray, held: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """The heavy rows held·d = at get multipliers, since their squares would drown the rest."""
+    count, size = len(dampings), len(dampings) + len(held)
+    system = np.zeros((size, size))
+    system[:count, :count] = jacobian.T @ jacobian
+    system[count:, :count], system[:count, count:] = held, held.T
+    system.reshape(-1)[:: size + 1] += np.concatenate(
+        [dampings, [-(_GAUGE_WEIGHT**-2)] * len(held)]
+    )
+    return np.linalg.solve(system, np.concatenate([wanted @ jacobian, at]))[:count]
 
 
 def _least_squares(matrix: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, float]:

@@ -148,9 +148,13 @@ class Estimable(ABC):
         return np.abs(p)
 
     def bounds(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([e.lower for e in self.declared]), np.array(
-            [e.upper for e in self.declared]
-        )
+        return self._declared[0].copy(), self._declared[1].copy()
+
+    @cached_property
+    def _declared(self) -> np.ndarray:
+        """The declared lower bounds, upper bounds, values and whether those are fixed, in rows."""
+        rows = [(each.lower, each.upper, each.value, each.fixed) for each in self.declared]
+        return np.array(rows, dtype=float).reshape(-1, 4).T
 
     @cached_property
     def poles(self) -> list[Poles]:
@@ -159,14 +163,14 @@ class Estimable(ABC):
 
     def pinned(self, p: np.ndarray) -> np.ndarray:
         """p with the fixed values in place."""
-        return np.array([e.value if e.fixed else v for e, v in zip(self.declared, p, strict=True)])
+        return np.where(self._declared[3], self._declared[2], p)
 
     def admitted(self, p: np.ndarray) -> np.ndarray:
         """The nearest p that keeps the fixed values, the bounds and stability."""
         p = self.pinned(p)
         for poles in self.poles:
             poles.pull_inside(p)
-        return self.pinned(np.clip(p, *self.bounds(p)))
+        return self.pinned(p.clip(*self.bounds(p)))
 
     def in_theta(self, rows: Sequence[np.ndarray], size: int) -> np.ndarray:
         """Rows over p as rows over the solver's θ, which begins with the free entries of p."""

@@ -12,6 +12,7 @@ from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
 from pyident.engine.threads import one_blas_thread
+from pyident.estimate.blocks.nonlinear.family import best_of, beyond_chains
 from pyident.estimate.blocks.nonlinear.fitting import fit_grown, is_grown
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.records import Records
@@ -110,8 +111,14 @@ def fit(
         return _estimator(method, wanted)(request, executor)
 
     with path(compiled), one_blas_thread():
-        job = Job(as_records(data), chain or family, options, start)
-        result = by_output(job, noise_model, solve) if method == "pem" else solve(job)
+        job = Job(
+            as_records(data), chain or ("auto" if family == "nonlinear" else family), options, start
+        )
+        separable = method == "pem" and not (chain and is_grown(chain))
+        result = by_output(job, noise_model, solve) if separable else solve(job)
+        if family in ("auto", "nonlinear"):
+            asked = family == "nonlinear"
+            result = beyond_chains(result, job.records, noise_model, options, executor, asked)
     warn(*result.cautions)
     return result
 
@@ -130,15 +137,11 @@ def _chosen(
     options: Options,
     executor: Executor | None,
 ) -> FitResult:
-    from pyident.estimate.blocks.nonlinear.family import best_of, beyond_chains
     from pyident.estimate.blocks.selection.search import search
 
     if isinstance(family, list) and any(map(is_grown, family)):
         return best_of(family, records, noise, options, executor)
-    if family not in ("auto", "nonlinear"):
-        return search(records, family, noise, choose_noise, options, executor)
-    chain = search(records, "auto", noise, choose_noise, options, executor)
-    return beyond_chains(chain, records, noise, options, executor, asked=family == "nonlinear")
+    return search(records, family, noise, choose_noise, options, executor)
 
 
 def as_records(data: Dataset | Sequence[Dataset]) -> Records:

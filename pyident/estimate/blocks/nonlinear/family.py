@@ -96,7 +96,9 @@ class _Judge:
         tasks = [(each, *case) for each in candidates for case in cases]
         with progress("Holding out, fit", len(tasks)) as advance:
             shared = replace(self, executor=None)
-            done = map_tasks(_held_out, shared, tasks, executor=self.executor, advance=advance)
+            done = map_tasks(
+                _held_out, shared, tasks, executor=self.executor, advance=advance, threads=True
+            )
         found = []
         for i, each in enumerate(candidates):
             own = done[i * len(cases) : (i + 1) * len(cases)]

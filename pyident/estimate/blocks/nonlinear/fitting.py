@@ -153,7 +153,9 @@ def members(request: Request, executor: Executor | None) -> list[Member]:
         require_samples(own := replace(own, options=options))
         tasks.append((chain, options, own.start))
     with progress("Fitting, member", len(tasks)) as advance:
-        outcomes = map_tasks(_member, request.records, tasks, executor=executor, advance=advance)
+        outcomes = map_tasks(
+            _member, request.records, tasks, executor=executor, advance=advance, threads=True
+        )
     for chain, outcome in zip(chains, outcomes, strict=True):
         if outcome.error:
             raise RunError(f'The member "{chain}" failed. {outcome.error}')

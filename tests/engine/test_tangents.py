@@ -1,10 +1,13 @@
 """The vector code for sensitivities, against closed forms and against CasADi's interpreter."""
 
+from functools import cache
+
 import casadi as ca
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from pyident.engine import jit, tangents
 from pyident.engine.run import CHUNK, path
 from pyident.engine.step import Step
 from pyident.engine.tangents import sensitivities
@@ -84,3 +87,24 @@ def test_an_operation_with_no_translation_falls_back(monkeypatch):
     step = Step.of(none, u, p, x_next=[], y=square(p * u), x_start=[])
     assert all_rows(step, [0], np.array([3.0]), np.array([[2.0]])).tolist() == [[24, 36]]
     assert not sensitivities(step, [0]).compiled
+
+
+@pytest.mark.binary
+@pytest.mark.parametrize("processor", ["x86-64", "nehalem"])
+def test_a_processor_with_short_vectors_gives_the_same_bits(processor, monkeypatch):
+    p, u = 0.3 * noise(24)[:, 0], noise(2600, 2)
+    expected = all_rows(network(), range(24), p, u)
+    host = jit._host()[0], processor, ""
+    monkeypatch.setattr(jit, "_host", lambda: host)
+    for module, name in ((jit, "_machine"), (jit, "machine_code"), (tangents, "_fold")):
+        monkeypatch.setattr(module, name, cache(getattr(module, name).__wrapped__))
+    step = network()
+    np.testing.assert_array_equal(all_rows(step, range(24), p, u), expected)
+    gram = sensitivities(step, range(24)).gram(p, u)
+    np.testing.assert_allclose(gram, expected.T @ expected, rtol=1e-11, atol=1e-11)
+
+
+def test_numbers_of_the_wrong_size_never_reach_machine_code():
+    for p, u in ((np.zeros(23), noise(9, 2)), (np.zeros(24), noise(9, 1))):
+        with pytest.raises(ValueError, match="reshape"):
+            all_rows(network(), [0], p, u)

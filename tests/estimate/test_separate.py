@@ -1,6 +1,7 @@
 """Outputs fitted one by one give the joint fit, in one result."""
 
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from scipy.signal import lfilter
 
 import pyident
 from pyident import Dataset, InputError, fit
+from pyident._support import threads
+from pyident.engine import tangents
 from pyident.estimate import separate
 
 RNG = np.random.default_rng(0)
@@ -130,3 +133,18 @@ def test_errors_name_what_the_user_wrote():
 def test_a_job_past_a_limit_is_refused(inputs, outputs, structure, said):
     with pytest.raises(InputError, match=said):
         fit(Dataset(RNG.normal(size=(200, inputs)), RNG.normal(size=(200, outputs))), structure)
+
+
+def test_threads_give_the_bits_of_one(monkeypatch):
+    found, names = [], set()
+    monkeypatch.setattr(threads, "_LEAST_SHARE", 0.0)
+    monkeypatch.setattr(
+        tangents, "spent_outside_python", lambda _: names.add(threading.current_thread().name)
+    )
+    for count in (2, 1):
+        monkeypatch.setattr(threads, "most_threads", lambda count=count: count)
+        outputs = fit(data(), "tf(2,1,1), poly(2)").model
+        starts = fit(data().select("a", "y"), "poly(2), tf(2,2,1)").model
+        found.append([outputs.p, outputs.covariance, starts.p])
+    assert len(names) > 1
+    np.testing.assert_equal(*found)

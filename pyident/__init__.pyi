@@ -41,6 +41,9 @@ from pyident.estimate.methods.shared_denominator.rank import RankTest as RankTes
 from pyident.estimate.methods.step_test.cascade import CascadeFit as CascadeFit
 from pyident.estimate.methods.step_test.cascade import fit_cascade as fit_cascade
 from pyident.estimate.physical.result import Calibration as Calibration
+from pyident.estimate.planning.design import design_experiment as design_experiment
+from pyident.estimate.planning.identifiability import Identifiability as Identifiability
+from pyident.estimate.planning.identifiability import identifiability as identifiability
 from pyident.estimate.problem import Problem as Problem
 from pyident.estimate.result import FitResult as FitResult
 from pyident.export.files import Export as Export

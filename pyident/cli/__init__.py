@@ -18,6 +18,7 @@ COMMANDS: dict[str, str] = {
     "probe": "probe",
     "batch": "batch",
     "design": "design",
+    "filter": "filter",
     # end of commands
 }
 

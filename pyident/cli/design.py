@@ -8,18 +8,24 @@ import typer
 
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
+from pyident.cli.filter import NoiseOption, Repeated, intervals, modelled, numbers
 from pyident.cli.options import ReportOption, assignments, check_outputs, option, parse_number
+from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset
 
 _TITLES = ("Signal", "Min", "Max", "Mean", "Moves", "Largest move", "Shortest hold (s)")
+_PARAMETERS = ("Parameter", "Value", "Expected std")
 _USUAL_SAMPLES = 1000
 
 
+@runs_plants
 def command(
-    signal: Annotated[str, option("--signal", "KIND", "step, prbs, levels or multisine.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="CSV", help="The file to write.")],
+    signal: Annotated[
+        str | None, option("--signal", "KIND", "step, prbs, levels or multisine.")
+    ] = None,
     limits: Annotated[
         list[str] | None,
         typer.Option(
@@ -29,7 +35,9 @@ def command(
             help="A signal and its limits; else u=0:1. A step goes from one to the other. Repeats.",
         ),
     ] = None,
-    dt: Annotated[float, option("--dt", "SECONDS", "The sample time.")] = 1.0,
+    dt: Annotated[
+        float | None, option("--dt", "SECONDS", "The sample time; else 1, or the model's.")
+    ] = None,
     samples: Annotated[int | None, option("--samples", "N", "The length; 1000 by default.")] = None,
     duration: Annotated[
         float | None, option("--duration", "SECONDS", "Or the length in time.")
@@ -46,44 +54,101 @@ def command(
     at: Annotated[float | None, option("--at", "SECONDS", "The time of the first step.")] = None,
     seed: Annotated[int, option("--seed", "N", "The same seed gives the same signals.")] = 0,
     report: ReportOption = None,
+    source: Annotated[
+        str | None, option("--plant", "PLANT_OR_MODEL", "Plan the test for its parameters.")
+    ] = None,
+    free: Annotated[Repeated, option("--free", "NAME", "A parameter to find. Repeats.")] = None,
+    noise: NoiseOption = None,
+    rate_limits: Annotated[
+        Repeated, option("--rate-limit", "NAME=MOVE", "The largest move in a sample. Repeats.")
+    ] = None,
+    output_limits: Annotated[
+        Repeated, option("--output-limit", "NAME=LOW:HIGH", "For any variable. Repeats.")
+    ] = None,
+    settle: Annotated[
+        float | None, option("--settle", "SECONDS", "First hold the first input this long.")
+    ] = None,
+    tries: Annotated[int | None, option("--tries", "N", "How many inputs to try.")] = None,
+    values: SetOption = None,
+    *,
+    settings: PlantSettings,
 ) -> Answer:
     """Write a test signal within your limits, as CSV.
 
     Several signals are independent of each other, so that one test tells their effects apart.
+    With --plant it tells how well the test would determine each parameter. With --plant and no
+    --signal, it finds the signal that determines them best.
     """
     from pyident.data.dataset import Dataset, sample_time
     from pyident.data.excitation import excite
 
-    check_outputs(out, report)
+    check_outputs(out, report, sources=[source] if source else [])
+    for_the_best = {"--rate-limit": rate_limits, "--output-limit": output_limits, "--tries": tries}
+    if source is None:
+        _refuse({"--free": free, "--noise": noise, "--settle": settle, "--set": values}, "--plant")
+        if signal is None:
+            raise InputError("Give a kind of signal with --signal, or a --plant to design it for.")
+    if signal:
+        _refuse(for_the_best, "--plant without --signal")
+    else:
+        _refuse({"--band": band, "--levels": levels, "--at": at}, "--signal")
+    model, held = (None, {}) if source is None else modelled(source, settings, values)
+    dt = getattr(model, "dt", None if model else 1.0) if dt is None else dt
+    if dt is None or (model and not limits):
+        raise InputError("For a plant, give the sample time with --dt and the limits with -u.")
     if samples is not None and duration is not None:
         raise InputError("Give the length as --samples or as --duration, not as both.")
     if duration is not None:
         if not 2 * sample_time(dt) <= duration < math.inf:
             raise InputError(f"--duration must be at least two samples, {2 * dt:g} s.")
         samples = math.floor(duration / dt + 1e-9)
-    named = [text if "=" in text else f"u={text}" for text in limits or ["0:1"]]
-    ranges = assignments(named, "-u", "NAME=LOW:HIGH")
-    signals = excite(
-        signal.lower(),
-        {name: _pair(text, "-u") for name, text in ranges.items()},
-        samples=_USUAL_SAMPLES if samples is None else samples,
-        dt=dt,
-        seed=seed,
-        hold=_pair(hold if ":" in hold else f"{hold}:{hold}", "--hold") if hold else None,
-        band=_pair(band, "--band") if band else None,
-        levels=levels,
-        at=at,
-    )
+    only = model.inputs[0] if model and len(model.inputs) == 1 else "u"
+    named = [text if "=" in text else f"{only}={text}" for text in limits or ["0:1"]]
+    ranges = {n: _pair(t, "-u") for n, t in assignments(named, "-u", "NAME=LOW:HIGH").items()}
+    length, found = _USUAL_SAMPLES if samples is None else samples, None
+    planned: dict[str, Any] = {"dt": dt, "noise": numbers(noise, "--noise"), "settle": settle}
+    if model is not None and signal is None:
+        from pyident.estimate.planning.design import designed
+
+        signals, found = designed(
+            model, free or None, ranges, samples=length, tries=tries, seed=seed, **planned,
+            hold=parse_number(hold, "--hold") if hold else None,
+            other_inputs=held, rate_limits=numbers(rate_limits, "--rate-limit"),
+            output_limits=intervals(output_limits, "--output-limit"),
+        )  # fmt: skip
+    else:
+        signals = excite(
+            (signal or "").lower(), ranges, samples=length, dt=dt, seed=seed, levels=levels, at=at,
+            hold=_pair(hold if ":" in hold else f"{hold}:{hold}", "--hold") if hold else None,
+            band=_pair(band, "--band") if band else None,
+        )  # fmt: skip
+    if model is not None and found is None:
+        from pyident.estimate.planning.identifiability import identifiability
+
+        others = {name: [value] * length for name, value in held.items()}
+        found = identifiability(model, signals | others, free or None, **planned)
+    signal = signal or "designed"
     data = Dataset(signals, None, dt)
     lines = [_described(data, name) for name in data.inputs]
     data.to_csv(out)
     summary = f"{len(data)} samples, {dt:g} s apart, lasting {len(data) * dt:g} s"
+    rows = [[n, v, found.std[n]] for n, v in found.values.items()] if found else []
     if report:
-        _write_report(data, lines, f"{signal}: {summary}", report)
+        _write_report(found.data if found else data, lines, rows, f"{signal}: {summary}", report)
     keys = ("min", "max", "mean", "moves", "largest_move", "shortest_hold")
     described = {name: dict(zip(keys, figures, strict=True)) for name, *figures in lines}
     content = {"path": out, "signal": signal, "samples": len(data), "dt": dt, "signals": described}
-    return Answer(content, [f"Wrote {out}: {summary}.", table(_TITLES, lines)])
+    text = [f"Wrote {out}: {summary}.", table(_TITLES, lines)]
+    if found is None:
+        return Answer(content, text)
+    content["parameters"] = {name: {"value": value, "std": std} for name, value, std in rows}
+    content["combinations"] = [list(each.moves) for each in found.combinations]
+    return Answer(content, [*text, table(_PARAMETERS, rows)], found.warnings)
+
+
+def _refuse(options: dict[str, Any], suited: str) -> None:
+    for flag in [flag for flag, value in options.items() if value not in (None, [])]:
+        raise InputError(f"{flag} is for {suited} only.")
 
 
 def _pair(text: str, flag: str) -> tuple[float, float]:
@@ -103,7 +168,9 @@ def _described(data: "Dataset", name: str) -> list[Any]:
     return [name, values.min(), values.max(), values.mean(), len(holds), steps.max(), shortest]
 
 
-def _write_report(data: "Dataset", lines: list[list[Any]], subtitle: str, path: Path) -> None:
+def _write_report(
+    data: "Dataset", lines: list[list[Any]], rows: list[list[Any]], subtitle: str, path: Path
+) -> None:
     from pyident.report.page import Report
     from pyident.report.plots import plot_signals
 
@@ -111,4 +178,6 @@ def _write_report(data: "Dataset", lines: list[list[Any]], subtitle: str, path: 
     section = page.section("Signals")
     plot_signals(data, section)
     section.table(_TITLES, lines)
+    if rows:
+        page.section("What it would determine").table(_PARAMETERS, rows)
     page.write(path)

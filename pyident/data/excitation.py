@@ -58,6 +58,10 @@ def excite(
         band: the (lowest, highest) frequency to excite, in rad/s. Not for a step.
         levels: for "levels", draw from this many equally spaced values instead of from all.
         at: the time of the first step, in seconds. Several signals step in turn.
+
+    Example:
+        >>> pyident.excite("step", {"OP": (40, 60)}, samples=4, at=2)["OP"].tolist()
+        [40.0, 40.0, 60.0, 60.0]
     """
     if signal not in _KINDS:
         raise unknown("kind of signal", signal, _KINDS)

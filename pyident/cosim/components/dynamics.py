@@ -10,83 +10,19 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident._support.names import listed, unknown
-from pyident.data.dataset import Names, as_names, sample_time
+from pyident._support.names import listed
 from pyident.engine.run import evaluate
 from pyident.engine.step import Step, column
 from pyident.engine.system import Port, System
-from pyident.estimate.result import FitResult
+from pyident.estimate.source import Source
 from pyident.export.variants import after_settling
-from pyident.fmi.description import REAL_TYPES
 from pyident.models.kalman import opened, pattern, spread, uncertain_states, with_lines_as_states
-from pyident.models.model import Model
 from pyident.models.parameters import resolve
-from pyident.plants.calibrated import CalibratedPlant
-from pyident.plants.plant import Plant
 from pyident.plants.runs import settling_samples
 from pyident.plants.twin_step import twin_step
 
-Modelled = Plant | Model | FitResult
-
 LOAD, NOISE = "_load", " noise"
 NONE = np.empty(0)
-
-
-@dataclass(frozen=True)
-class Source:
-    """The plant or the model, with the sample time and the signals at which it is used."""
-
-    model: Any
-    plant: Plant | None
-    dt: float
-    inputs: tuple[Port, ...]
-    outputs: tuple[Port, ...]
-
-    @classmethod
-    def of(cls, given: Any, dt: float | None, inputs: Names | None = None) -> "Source":
-        """From a plant, a model or a result. A plant's other inputs hold their start values."""
-        model = given.model if isinstance(given, FitResult) else given
-        if not isinstance(model, Plant | Model):
-            hint = " For an FMU, give Plant(...)." if isinstance(given, str) else ""
-            raise InputError(f"Give a plant, a model or a fit's result, not {given!r}.{hint}")
-        inner = model.plant if isinstance(model, CalibratedPlant) else model
-        plant = inner if isinstance(inner, Plant) else None
-        if dt is None and isinstance(model, Plant):
-            raise InputError(f"{model.name} has no sample time of its own. Give dt, in seconds.")
-        dt = sample_time(getattr(model, "dt", dt) if dt is None else dt)
-        if isinstance(model, Model) and plant is None and abs(dt / model.dt - 1) > 1e-9:
-            raise InputError(
-                f"The model's sample time is {model.dt:g} s, not {dt:g} s. Leave dt out, or "
-                f"give pyident.resample(model, {dt:g})."
-            )
-        ports = model.input_ports
-        if inputs is not None and plant is None:
-            raise InputError("inputs is for a plant. A fitted model needs all of its own.")
-        if inputs is not None and plant is not None:
-            ports = tuple(plant.port(plant.writable(name).name) for name in as_names(inputs))
-        return cls(model, plant, dt, ports, model.output_ports)
-
-    @property
-    def name(self) -> str:
-        return self.plant.name if self.plant else "the model"
-
-    def reading(self, measured: Sequence[str]) -> "Source":
-        """With these outputs first. Of a plant, any variable can be measured."""
-        own = {port.name: port for port in self.outputs}
-        for name in measured:
-            if name not in own and self.plant is None:
-                raise unknown("output", name, own, "the model")
-            if name not in own and self.plant is not None:
-                own[name] = self.plant.port(name)
-        return replace(self, outputs=tuple(own[name] for name in dict.fromkeys([*measured, *own])))
-
-    def parameter(self, name: str) -> Port:
-        if self.plant is None:
-            each = self.model.parameters[resolve(name, self.model.parameters)]
-            return Port(name, each.unit, each.value, each.lower, each.upper)
-        if self.plant.parameter(name).type not in REAL_TYPES:
-            raise InputError(f"{name} of {self.name} is no real number, and cannot be estimated.")
-        return self.plant.port(name)
 
 
 @dataclass(frozen=True)

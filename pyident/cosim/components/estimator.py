@@ -14,12 +14,13 @@ from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
-from pyident.cosim.components.dynamics import NONE, Dynamics, Extras, Source
-from pyident.cosim.components.online import NO_READING, ModelBased, Stepping, by_name
+from pyident.cosim.components.dynamics import NONE, Dynamics, Extras
+from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
 from pyident.cosim.components.uncertainty import Uncertainty
 from pyident.data.dataset import Dataset, Names, as_names
 from pyident.engine.run import evaluate
 from pyident.engine.system import Port
+from pyident.estimate.source import Source, by_name, found_noise
 from pyident.models.kalman import Belief, smoothed
 
 _SURPRISING = 3.0  # standard deviations, on average
@@ -58,22 +59,16 @@ class Estimator(ModelBased):
         bounds: Mapping[str, Any] | None,
     ) -> None:
         source = Source.of(model, dt, inputs)
-        found, found_process = _found_noise(model, source.dt)
+        found, found_process = found_noise(model, source.dt)
         self.dt = source.dt
         self.noise = found | by_name("noise", noise, settings.positive)
-        if not self.noise:
-            example = source.outputs[0].name if source.outputs else "y"
-            raise InputError(
-                "Say what is measured, and the standard deviation of its noise, as in "
-                f"noise={{{example!r}: 0.02}}. Or give a fit's result, which knows them."
-            )
+        source = source.measuring(list(self.noise))
         self.slow = as_names(slow)
         for name in set(self.slow) - set(self.noise):
             raise unknown("measurement", name, self.noise, "noise, though slow names it")
         walks = by_name("estimate", estimate, settings.not_negative)
         if process_noise is not None:
             found_process = by_name("process_noise", process_noise, settings.not_negative)
-        source = source.reading(list(self.noise))
         extras = Extras.of(source, list(walks), list(found_process or ()))
         self.dynamics = dynamics = self._dynamics(source, extras)
         levels = np.array(list(self.noise.values()))
@@ -260,19 +255,3 @@ class _Running:
         cross = recursion.predict(self._belief, u)
         if self._keeps:
             self.kept.append((self._belief, u, observed, cross, recursion.x, recursion.covariance))
-
-
-def _found_noise(given: Any, dt: float) -> tuple[dict[str, float], dict[str, float] | None]:
-    """The noise of the measurements and of the states, as far as a result has found them."""
-    if not hasattr(given, "scores"):
-        return {}, None
-    noise = getattr(given, "noise", None)
-    if not isinstance(noise, Mapping):
-        errors = np.atleast_1d(given.scores.prediction.rmse).tolist()
-        noise = dict(zip(given.scores.outputs, errors, strict=True))
-    process = getattr(given, "process_noise", None) or {}
-    longer = np.sqrt(dt / given.model.dt)
-    return (
-        {name: float(std) for name, std in noise.items() if std > 0},
-        {name: float(std * longer) for name, std in process.items()} or None,
-    )

@@ -8,15 +8,16 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
-from pyident.cosim.components.dynamics import Dynamics, Extras, Modelled, Source, StepDynamics
+from pyident.cosim.components.dynamics import Dynamics, Extras, StepDynamics
 from pyident.cosim.components.estimator import Estimator, Recursion
 from pyident.cosim.components.extended import Extended, filter_step
-from pyident.cosim.components.online import Limits, Stepping
+from pyident.cosim.components.online import Stepping
 from pyident.cosim.components.unscented import FmuDynamics, Unscented
 from pyident.data.dataset import Names
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step, column
 from pyident.engine.system import System
+from pyident.estimate.source import Limits, Modelled, Source
 from pyident.export.exportable import Exportable
 from pyident.modelica.refusal import NoTwin
 from pyident.models.kalman import Belief
@@ -41,7 +42,8 @@ class KalmanFilter(Exportable, Estimator):
             input that is not measured, or NAME_load, which adds to an input or an output.
         inputs: The plant's inputs that are measured. The others hold their start values.
         slow: Measurements that hold an old value, as a lab's do. They count when they change.
-        start, start_std: First estimates and their standard deviations, by name.
+        start: First estimates by name, in place of the model's own start.
+        start_std: Their standard deviations.
         bounds: (low, high) by name. Estimates are cut to these, and to what the model declares.
         method: "extended" runs on the model's equations, and "unscented" on an FMU's binary.
             "auto" takes the first where there are equations.

@@ -8,15 +8,15 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.cosim.components.dynamics import Dynamics, Extras, Modelled, Source, StepDynamics
+from pyident.cosim.components.dynamics import Dynamics, Extras, StepDynamics
 from pyident.cosim.components.estimator import Estimator, Recursion
 from pyident.cosim.components.extended import Extended, filter_step
-from pyident.cosim.components.online import Limits
 from pyident.cosim.components.program import FAILED, Program, form_of
 from pyident.cosim.components.uncertainty import Uncertainty
 from pyident.data.dataset import Names
 from pyident.engine.run import evaluate
 from pyident.engine.step import column
+from pyident.estimate.source import Limits, Modelled, Source
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import whole_number
 from pyident.models.kalman import Belief, square_root
@@ -30,13 +30,23 @@ class MHE(Estimator):
     solve fails. On a linear model with no bound in force, the two agree.
 
     Args:
+        model: As in `KalmanFilter`.
+        dt: As in `KalmanFilter`.
         horizon: The number of samples that it fits anew in each step.
+        noise: As in `KalmanFilter`.
+        process_noise: As in `KalmanFilter`.
+        estimate: As in `KalmanFilter`.
+        inputs: As in `KalmanFilter`.
+        slow: As in `KalmanFilter`.
+        start: As in `KalmanFilter`.
+        start_std: As in `KalmanFilter`.
         bounds: (low, high) for states and estimated values. They hold all through the horizon.
 
     Example:
         >>> lag = pyident.BlockModel("fopdt", values={"tau": 10})
         >>> mhe = pyident.MHE(lag, horizon=5, noise={"y": 0.1}, bounds={"x1": (None, 1.2)})
-        >>> round(mhe.step(0, {"u": 1.0, "y": 1.5})["x1_hat"], 2)
+        >>> found = mhe.run(pyident.Dataset([1.0] * 3, [1.5] * 3))
+        >>> float(found["x1_hat"][1].round(1))
         1.2
     """
 

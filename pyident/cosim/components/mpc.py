@@ -13,15 +13,16 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
-from pyident.cosim.components.dynamics import Extras, Modelled, Source, StepDynamics, times
+from pyident.cosim.components.dynamics import Extras, StepDynamics, times
 from pyident.cosim.components.extended import Extended, filter_step
 from pyident.cosim.components.mpc_design import Response, read_before_moving
-from pyident.cosim.components.online import NO_READING, Limits, ModelBased, Stepping, by_name
+from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
 from pyident.cosim.components.program import FAILED, Program, form_of
 from pyident.cosim.components.uncertainty import Uncertainty, declared
 from pyident.data.dataset import Names, as_names
 from pyident.engine.step import Step, column
 from pyident.engine.system import Port
+from pyident.estimate.source import Limits, Modelled, Source, by_name
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import whole_number
 
@@ -52,8 +53,9 @@ class MPC(ModelBased):
         disturbances: The model's inputs that are measured, and not moved.
         outputs: The outputs to control; by default all. Of a plant, any variables.
         start: Where inputs stand at the start; by default at the model's operating point.
-        noise, process_noise, estimate: For its filter, as in `KalmanFilter`. `estimate` replaces
-            the default loads, and needs an entry for each output to remove offsets.
+        noise: For its filter, as in `KalmanFilter`.
+        process_noise: Likewise.
+        estimate: Likewise. It replaces the default loads, so give an entry for each output.
 
     Example:
         >>> lag = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 10, "delay": 3})
@@ -82,7 +84,7 @@ class MPC(ModelBased):
     ) -> None:
         source = Source.of(model, dt)
         if outputs is not None:
-            chosen = source.reading(as_names(outputs)).outputs
+            chosen = source.measuring(as_names(outputs)).outputs if outputs else ()
             source = replace(source, outputs=chosen[: len(set(as_names(outputs)))])
         walks = by_name("estimate", estimate, settings.not_negative)
         names = [port.name for port in source.inputs if port.name not in walks]

@@ -3,20 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
-from pyident._support.names import listed, unknown
+from pyident._support.names import HidesInternals, listed
 from pyident.engine.system import Port
 
 # No reading is this large, so it counts as missing, as NaN does.
 NO_READING = 1e30
-
-T = TypeVar("T")
-Limits = Mapping[str, tuple[float | None, float | None]]
 
 
 class Stepping(Protocol):
@@ -33,12 +30,14 @@ class Stepping(Protocol):
     def advance(self) -> None: ...
 
 
-class ModelBased(ABC):
+class ModelBased(HidesInternals, ABC):
     """Its settings never change, and hold no state: each run has a `stepper` of its own.
 
     Attributes:
         warnings: What was found about the model and the settings, before any run.
     """
+
+    _internals = frozenset(("stepper", "review", "direct", "dynamics", "uncertainty"))
 
     dt: float
     input_ports: tuple[Port, ...]
@@ -103,16 +102,3 @@ class ModelBased(ABC):
     def __repr__(self) -> str:
         ports = f"{listed(self.inputs)} -> {listed(self.outputs)}"
         return f"<{type(self).__name__}: {ports}, dt={self.dt:g} s>"
-
-
-def by_name(
-    option: str, given: Any, check: Callable[[str, Any], T], known: Iterable[str] | None = None
-) -> dict[str, T]:
-    """An option that maps names to values, each of them checked."""
-    if not isinstance({} if given is None else given, Mapping):
-        raise InputError(f"{option} must map names to values, as a dict does, not be {given!r}.")
-    known = None if known is None else list(known)
-    for name in given or {}:
-        if known is not None and name not in known:
-            raise unknown("name", name, known, f"the model that {option} can take")
-    return {name: check(f"{option}[{name!r}]", value) for name, value in (given or {}).items()}

@@ -29,19 +29,26 @@ class PID(Exportable, StepComponent):
     1 while a limit keeps the loop from following a higher set point, −1 for a lower, else 0.
 
     Args:
-        kp, ki, kd: Parallel gains, with time in seconds. They are negative for a plant whose
-            output falls when u rises.
+        kp: The proportional gain. All gains are negative for a plant whose output falls as u rises.
+        ki: The integral gain, with time in seconds.
+        kd: The derivative gain.
         dt: Sample time in seconds.
-        ti, td: The ideal form's times, in place of ki = kp/ti and kd = kp·td.
+        ti: The ideal form's integral time, in place of ki = kp/ti.
+        td: Its derivative time, in place of kd = kp·td.
         tf: The derivative filter's time constant; a tenth of td by default.
         limits: Lowest and highest u. None leaves an end open.
         bias: u at the start, when there is no error. The plant's resting input gives no bump.
-        setpoint_weight, derivative_weight: b and c. With c = 0, set-point steps give no kick.
+        setpoint_weight: b.
+        derivative_weight: c. With c = 0, set-point steps give no kick.
         form: "position" integrates after it has acted, and not while that pushes u further into
             a limit. "velocity" adds increments to its last, limited u.
         feedforward: Add an input `feedforward`, which is added to u inside the limits.
         cascade: Add an input `inner_saturated` for the inner controller's `saturated`, so that
             this one stops integrating towards a set point that the inner one cannot follow.
+
+    Example:
+        >>> pyident.PID(2, ti=60, dt=1, bias=40).step(0, {"setpoint": 5, "measurement": 5})["u"]
+        40.0
     """
 
     kp: float

@@ -35,10 +35,13 @@ class RLS(Exportable, StepComponent):
 
     Args:
         dt: Sample time in seconds.
-        nb, nf, nk: As in `tf(nb,nf,nk)`. All outputs share the denominator F.
+        nb: Coefficients of each numerator B, as in `tf(nb,nf,nk)`.
+        nf: Those of the denominator F, which all outputs share.
+        nk: The delay in samples.
         degree: Of each input's polynomial; 1 is a linear model.
         nc: Coefficients of each output's noise polynomial C.
-        u, y: The names of the plant's inputs and outputs, which are this component's inputs.
+        u: The names of the plant's inputs.
+        y: Those of its outputs. Both are this component's inputs.
         forgetting: A sample's weight shrinks by this factor with each later sample.
         covariance: The initial variance of each unknown, as a multiple of the noise's.
         operating_point: By signal; the default is its first sample.

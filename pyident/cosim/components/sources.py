@@ -8,7 +8,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.cosim.components import settings
-from pyident.data.dataset import Dataset, sample_time
+from pyident.data.dataset import Dataset, Signals, sample_time
 
 # A change that is due at 0.3 s must not slip a tick because 3 × 0.1 is not exactly 0.3.
 _TICK_TOLERANCE = 1e-6
@@ -94,7 +94,7 @@ class Playback(Source):
     One array plays as the output `y`; a mapping or a Dataset plays each signal under its name.
     """
 
-    def __init__(self, signals: Any, dt: float | None = None) -> None:
+    def __init__(self, signals: "Signals | Dataset", dt: float | None = None) -> None:
         if isinstance(signals, Dataset):
             data = signals if dt is None else signals.replace(dt=dt)
         elif dt is None:

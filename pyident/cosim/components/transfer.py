@@ -19,7 +19,8 @@ class TransferController(Exportable, StepComponent):
     """u = bias + num(z⁻¹)/den(z⁻¹)·e, from the input `e` to the output `u`. It starts at rest.
 
     Args:
-        num, den: Coefficients in ascending powers of z⁻¹, as `scipy.signal.lfilter` takes them.
+        num: Coefficients in ascending powers of z⁻¹, as `scipy.signal.lfilter` takes them.
+        den: Likewise.
         dt: Sample time in seconds.
         limits: Lowest and highest u. The recursion remembers the limited u, so it cannot wind up.
         bias: u at rest.

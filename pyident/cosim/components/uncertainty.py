@@ -11,8 +11,8 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cosim.components import settings
 from pyident.cosim.components.dynamics import NOISE, Dynamics, StepDynamics
-from pyident.cosim.components.online import by_name
 from pyident.engine.system import Port
+from pyident.estimate.source import by_name
 
 # The first standard deviation, as a share of a plant's state, and of anything else.
 _STATE_SHARES, _PARAMETER_SHARE = (0.1, 0.5), 0.3

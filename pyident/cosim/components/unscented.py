@@ -8,9 +8,10 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed
-from pyident.cosim.components.dynamics import Dynamics, Extras, Source
+from pyident.cosim.components.dynamics import Dynamics, Extras
 from pyident.cosim.components.uncertainty import Uncertainty, declared
 from pyident.engine.system import Port
+from pyident.estimate.source import Source
 from pyident.fmi.compatibility import obstacle
 from pyident.fmi.description import OUTPUT_STATE
 from pyident.fmi.instance import Instance

@@ -60,7 +60,7 @@ def main() -> None:
         if arguments.twins:
             archive = Archive.from_file(target)
         else:
-            archive = for_shipping(export(Source.of(PACKAGE / f"{name}.mo"), model))
+            archive = for_shipping(export(Source.of(PACKAGE / f"{name}.mo"), model)[0])
         built = prove(archive, model)
         built.archive.write(target)
         print(f"{target.name}: {built.twin}", flush=True)

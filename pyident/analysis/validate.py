@@ -1,6 +1,7 @@
 """Scoring a model on data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -23,8 +24,27 @@ _SETTING, _MUCH_BETTER = 50, 0.9
 _LONGEST_TRANSIENT = 20_000
 
 
+@runtime_checkable
+class Physical(Protocol):
+    """A model that follows each recording's own time, units, sample time and known values."""
+
+    def recordings(self, data: Any, per_recording: Any, start_time: Any) -> list[Dataset]: ...
+
+    def on(self, recording: Dataset) -> Model: ...
+
+
+def _on(model: Model, recording: Dataset) -> Model:
+    return model.on(recording) if isinstance(model, Physical) else model
+
+
 def validate(
-    model: ModelLike, data: Dataset | Sequence[Dataset], *, init: int = 0, steps: int = 1
+    model: ModelLike,
+    data: Dataset | Sequence[Dataset],
+    *,
+    init: int = 0,
+    steps: int = 1,
+    per_recording: Mapping[str, Sequence[float]] | None = None,
+    start_time: float | Sequence[float] | None = None,
 ) -> Scores:
     """Score the free run, and the prediction `steps` samples ahead.
 
@@ -35,6 +55,9 @@ def validate(
             With 0 the run is that of `model.simulate`, unless the rows are plainly cut from a
             moving plant: then `init` is chosen, and a note says so.
         steps: How far ahead to predict.
+        per_recording: For a calibrated plant: parameters with a known value for each recording.
+            A recording on which it was calibrated gets its values from then.
+        start_time: For a calibrated plant: its time at the first sample, as in `calibrate`.
 
     Example:
         >>> model = pyident.BlockModel("tf(1,1,1)", values={"b1": 0.5, "f1": -0.5})
@@ -45,7 +68,12 @@ def validate(
     model = as_model(model)
     init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
     given = data if isinstance(data, list | tuple) else [data]
-    parts = recordings([matched(model, each) for each in given])
+    if isinstance(model, Physical):
+        parts = model.recordings(given, per_recording, start_time)
+    elif per_recording or start_time is not None:
+        raise InputError("per_recording and start_time are for a calibrated plant.")
+    else:
+        parts = recordings([matched(model, each) for each in given])
     scores = (
         score(model, parts, init, steps) if init else score_from_best_start(model, parts, steps)
     )
@@ -59,7 +87,7 @@ def validate(
 def score(model: Model, parts: Sequence[Dataset], init: int = 0, steps: int = 1) -> Scores:
     """The same for recordings that are known to be clean and to fit the model, with no warnings."""
     traces = [
-        Trace(part, *model.follow(part.u_matrix, part.y_matrix, init, steps))
+        Trace(part, *_on(model, part).follow(part.u_matrix, part.y_matrix, init, steps))
         for part in parts
         if len(part) > init
     ]

@@ -17,10 +17,10 @@ from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
 from pyident.estimate.physical import request
 from pyident.estimate.physical.estimable import PlantEstimable
-from pyident.estimate.physical.refits import check_the_twin, hold_what_has_no_effect
+from pyident.estimate.physical.refits import REFITS
 from pyident.estimate.physical.request import Free
 from pyident.estimate.physical.result import Calibration, calibration_of
-from pyident.estimate.physical.twin import TwinEstimable
+from pyident.estimate.physical.twin import TwinEstimable, check_serves
 from pyident.modelica.refusal import NoTwin
 from pyident.models.noise import Noise, Shared
 from pyident.models.parameters import Parameter
@@ -36,7 +36,8 @@ def calibrate(
     *,
     ports: Mapping[str, str] | None = None,
     initial: str = "plant",
-    per_recording: Names = (),
+    per_recording: Names | Mapping[str, Sequence[Any] | None] = (),
+    start_time: float | Sequence[float] | None = None,
     noise: str | Noise | Mapping[str, float] | None = None,
     noise_std: Mapping[str, float] | None = None,
     loss: str = "squared",
@@ -61,6 +62,9 @@ def calibrate(
         ports: for a signal with another name, the plant's variable and that name.
         initial: "estimate" also frees every parameter that sets the initial state.
         per_recording: free parameters with a value for each recording. Initial states always are.
+            A mapping gives a list of known values for each, or None for a free one.
+        start_time: the model's time at the first sample, or at that of each recording. By default
+            it is the log's own time. A dated log needs it, if the model reads the clock.
         noise: a noise model, such as "arma(1,1)". A mapping counts as `noise_std`.
         noise_std: outputs' standard deviations, where known. The others are estimated.
         loss: "squared", or "huber" or "cauchy" against outliers.
@@ -86,8 +90,11 @@ def calibrate(
         noise = None
     if isinstance(noise := parse_noise(noise), Shared):
         raise InputError(f'noise="{noise}" is for tf blocks. A plant takes "arma(nc,nd)".')
-    records = request.matched_records(plant, data, ports or {}, settle)
-    inputs, outputs = records[0].inputs, records[0].outputs
+    each_own, known = request.split_per_recording(per_recording)
+    records, clock = request.matched_records(plant, data, ports or {}, known, start_time, settle)
+    if noise is not None and np.ptp([each.dt for each in records]) > 1e-6 * records[0].dt:
+        raise InputError(f'noise="{noise}" holds for one sample time, but the recordings differ.')
+    outputs = records[0].outputs
     options = Options(
         solver=solver or ("ipopt" if constraints else "lm"), loss=loss, constraints=constraints,
         max_iterations=max_iterations, shooting=shooting, starts=starts, seed=seed,
@@ -99,12 +106,14 @@ def calibrate(
         twin = plant.twin()
     except NoTwin as refusal:
         no_twin = str(refusal)
-    bounds, local = request.free_parameters(plant, twin, outputs, free, initial, per_recording)
-    stuck = twin.dae.started_without(local) if twin and initial == "estimate" else []
+    known = records[0].known
+    bounds, states = request.free_parameters(plant, twin, outputs, free, initial, each_own, known)
+    local = [name for name in bounds if name in states or name in each_own]
+    stuck = twin.dae.started_without([*local, *known]) if twin and initial == "estimate" else []
     request.check_count(records, len(bounds) + len(local) * (len(records) - 1))
     try:
         if twin is not None:
-            twin.problem(inputs, outputs, list(bounds))
+            check_serves(twin, records, list(bounds))
     except InputError as refusal:
         twin, no_twin = None, f"The twin of {plant.name} cannot serve here: {refusal}"
     twin = None if derivatives == "differences" else twin
@@ -112,7 +121,7 @@ def calibrate(
         asked = 'shooting="multiple"' if shooting == "multiple" else 'derivatives="exact"'
         raise InputError(f"{asked} needs a twin. {no_twin}")
 
-    runs = [request.after_settling(each, settle) for each in records] if settle else records
+    runs = [each.after_settling(settle) for each in records]
     names, (lower, upper) = list(bounds), np.array(list(bounds.values())).T
     trials = Trials(
         plant, runs, names, lower, upper, size_floor(plant, names, lower, upper), executor
@@ -124,7 +133,7 @@ def calibrate(
     problem: dict[str, Any] = {
         "records": Records(runs, [False] * len(runs)), "options": options, "noise": noise,
         "local": tuple(local), "plant": plant, "unknowns": unknowns, "recordings": records,
-        "settle": settle, "trials": trials,
+        "settle": settle, "trials": trials, "clock": clock, "initial_states": tuple(states),
     }  # fmt: skip
     estimable = TwinEstimable(**problem, twin=twin) if twin else PlantEstimable(**problem)
     has_choice = derivatives == "auto" and shooting != "multiple" and plant.runs_by != "twin"
@@ -144,7 +153,7 @@ def calibrate(
 
     try:
         with watched():
-            estimator.run(refits=(check_the_twin, hold_what_has_no_effect))
+            estimator.run(refits=REFITS)
     except KeyboardInterrupt:
         if not estimator.salvage():
             raise

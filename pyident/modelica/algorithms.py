@@ -5,7 +5,7 @@ from typing import Any
 
 from lark import Tree
 
-from pyident.modelica import values
+from pyident.modelica import tables, values
 from pyident.modelica.expressions import Evaluator, Scope
 from pyident.modelica.refusal import unsupported
 from pyident.modelica.syntax import Class, Declaration, path
@@ -33,6 +33,8 @@ class Interpreter(Evaluator):
     depth = 0
 
     def invoke(self, definition: Class, *arguments: Value, **keywords: Value) -> tuple[Value, ...]:
+        if function := table_function(definition):
+            return (arguments[0].call(function, *arguments[1:]),)
         if any(section.data == "external" for section in definition.sections):
             raise unsupported(f"the external function `{definition.name}`")
         if self.depth > _DEEPEST_CALL:
@@ -185,5 +187,8 @@ class Interpreter(Evaluator):
         frame.returns.append((self.reached, dict(frame.scope)))
         self.reached = False
 
-    def _run_when_line(self, frame: _Frame, *parts: Any) -> None:
-        raise unsupported("a `when` clause")
+
+def table_function(definition: Class) -> str | None:
+    """Which function of the standard library's tables this is, if any."""
+    clauses = [str(each.children[0]) for each in definition.sections if each.data == "external"]
+    return tables.c_function(clauses[0]) if clauses else None

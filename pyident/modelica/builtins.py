@@ -11,9 +11,7 @@ from pyident.modelica import values
 from pyident.modelica.values import Value, choose, divide, elementwise, folded, leaves
 
 # What makes a model hybrid or distributed. Each is refused by its name.
-EVENT_OPERATORS = frozenset(
-    ["pre", "edge", "change", "reinit", "sample", "terminate", "previous", "hold", "Clock"]
-)
+EVENT_OPERATORS = frozenset(["edge", "change", "reinit", "terminate", "previous", "hold", "Clock"])
 
 
 def _truncated(x: Value) -> Value:

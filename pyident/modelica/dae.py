@@ -8,27 +8,40 @@ import casadi as ca
 from pyident._support.names import listed, unknown
 from pyident.engine.step import column
 from pyident.modelica.equations import Delay, Equations
-from pyident.modelica.refusal import NoTwin
+from pyident.modelica.refusal import NoTwin, unsupported
 from pyident.modelica.sorting import Matching, SolvedEquations, is_affine, solve
 
 _NO_SELECTION = 3  # StateSelect.default
 
 
 class Dae:
-    """The sorted equations. `running` solves them for given states, `initial` at time 0."""
+    """The sorted equations. `running` solves them for given states, `initial` at the start.
+
+    `jumps` are the states after an event, and `valid_jump` is whether its assertions hold.
+    """
 
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self._aliases = _aliases(equations.residuals, equations.variables)
         self.states, matching = _reduced(equations, self._merit_as_state)
         self.running = solve(matching, self._preference)
-        self.initial = solve(self._initial_matching(matching.residuals), self._preference)
+        events, added = equations.events, matching.residuals[len(equations.always) :]
+        for condition in events.between(events.conditions):
+            if not self.running.expand(condition).is_zero():
+                raise unsupported("a `when` clause that more than `sample()` sets off")
+        at_event = [*equations.always, *equations.updates]
+        self.initial = solve(
+            self._initial_matching([*events.at_start(at_event), *added]), self._preference
+        )
+        self.jumps, self.valid_jump = self._jumps(matching, [*events.at_tick(at_event), *added])
         self.rates = self.running.expand(column([equations.rates[name] for name in self.states]))
-        self.assertions = self.running.expand(column(equations.assertions))
+        self.assertions = self.running.expand(column(events.between(equations.assertions)))
         self.delays = [
-            Delay(each.symbol, self.running.expand(each.signal), each.time)
+            Delay(each.symbol, self.running.expand(events.between([each.signal])[0]), each.time)
             for each in equations.delays
         ]
+        if self.delays and events.discrete:
+            raise unsupported("`delay()` together with `when sample()`")
 
     def readings(self, names: Sequence[str]) -> Any:
         """Any of the model's variables, or derivatives of its states, while it runs."""
@@ -59,7 +72,8 @@ class Dae:
     def sets_only_the_start(self, parameter: str, outputs: Sequence[str]) -> bool:
         """Whether a parameter acts through the initial state alone."""
         equations = self.equations
-        running = [self.rates, self.readings(outputs)]
+        running = [self.rates, self.jumps, self.readings(outputs)]
+        running += [each for tick in equations.events.ticks for each in (tick.start, tick.period)]
         running += [each for delay in self.delays for each in (delay.signal, delay.time)]
         running += [each for loop in self.running.loops for each in loop.residuals]
         computed = _with_loops(self.initial, column(list(equations.computed.values())))
@@ -75,8 +89,30 @@ class Dae:
         return [
             name
             for name in self.states
-            if not ca.depends_on(_with_loops(self.initial, equations.variables[name]), symbols)
+            if name not in equations.events.discrete
+            and not ca.depends_on(_with_loops(self.initial, equations.variables[name]), symbols)
         ]
+
+    def _jumps(self, running: Matching, residuals: list[Any]) -> tuple[Any, Any]:
+        """At an event, the discrete variables are unknowns too, and `pre()` is as it was before."""
+        equations, events = self.equations, self.equations.events
+        states = column([equations.variables[name] for name in self.states])
+        if not events.discrete:
+            return states, column([])
+        matching = Matching([*running.unknowns.values(), *events.discrete.values()])
+        if not all(map(matching.offer, residuals)) or matching.unmatched:
+            raise NoTwin("the model's `when` clauses do not fix their variables once each")
+        solution = solve(matching, self._preference)
+        found = solution.expand(ca.vertcat(states, *events.at_tick(equations.assertions)))
+        now, before = (column([pair[side] for pair in events.previous.values()]) for side in (0, 1))
+        changing = column([now, before, *(tick.symbol for tick in events.ticks)])
+        solved = {each.name() for loop in self.running.loops for each in loop.unknowns}
+        for loop in solution.needed_by(found):
+            is_same = solved >= {each.name() for each in loop.unknowns}
+            if not is_same or ca.depends_on(column(loop.residuals), changing):
+                raise unsupported("a nonlinear loop of equations through a `when` clause")
+        found = ca.substitute(found, before, self.running.expand(now))
+        return found[: len(self.states), 0], found[len(self.states) :, 0]
 
     def _preference(self, name: str) -> tuple[bool, bool]:
         declaration = self.equations.declared.get(name)
@@ -93,19 +129,24 @@ class Dae:
         equations = self.equations
         tables = (equations.variables, equations.rates, equations.computed)
         unknowns = [symbol for table in tables for symbol in table.values()]
-        matching = Matching([*unknowns, *(delay.symbol for delay in equations.delays)])
+        # Of a discrete variable, a start value sets the `pre()`.
+        events = equations.events
+        before = {name: events.pre(symbol) for name, symbol in events.discrete.items()}
+        started = equations.variables | before
+        matching = Matching([*unknowns, *before.values(), *(d.symbol for d in equations.delays)])
         fixed = [
             symbol - equations.starts.get(name, 0)
-            for name, symbol in equations.variables.items()
+            for name, symbol in started.items()
             if equations.is_fixed(name)
         ]
-        undelayed = [delay.symbol - delay.signal for delay in equations.delays]
-        for residual in (*residuals, *undelayed, *fixed, *equations.initial_residuals):
+        undelayed = events.at_start([delay.symbol - delay.signal for delay in equations.delays])
+        given = events.at_start(equations.initial_residuals)
+        for residual in (*residuals, *undelayed, *fixed, *given):
             if not matching.offer(residual):
                 raise NoTwin(f"the model's initial equations fix {_variables_in(residual)} twice")
         # As in any Modelica tool, a state that nothing initialises takes its start value.
         for name in sorted(self.states, key=lambda name: self._lacks_start(name)):
-            matching.offer(equations.variables[name] - self.guess(name))
+            matching.offer(started[name] - self.guess(name))
         if matching.unmatched:
             raise NoTwin(f"the model's initial equations leave {listed(matching.unmatched)} open")
         return matching

@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import casadi as ca
 from lark import Tree
 
-from pyident.modelica import values
-from pyident.modelica.algorithms import Interpreter
+from pyident.modelica import tables, values
+from pyident.modelica.algorithms import Interpreter, table_function
+from pyident.modelica.events import Events
 from pyident.modelica.expressions import Scope
-from pyident.modelica.refusal import unsupported
+from pyident.modelica.refusal import NoTwin, unsupported
 from pyident.modelica.syntax import Declaration, FlatModel, path
 from pyident.modelica.values import Value, known
 
 Sides = list[tuple[Value, Value]]
 
+_FIRES = "when()"
 _BASIC_TYPES = ("Real", "Integer", "Boolean", "String", "StateSelect", "AssertionLevel")
 
 
@@ -32,11 +35,12 @@ class Equations(Interpreter):
     """Reads a model. Real parameters stay symbols; the others are fixed, by `settings` if given.
 
     The tables map a name to its symbol. `computed` are parameters that the initial equations
-    solve for, and `rates` are the derivatives of the states. The symbol `time` counts from the
-    start of a run, at which the model's own time is `origin`.
+    solve for, and `rates` are the derivatives of the states. `residuals` hold between events.
+    They come from `always`, which with `updates`, those of the `when` clauses, hold at an event.
+    `grids` are the parameters along the axes of tables.
     """
 
-    def __init__(self, flat: FlatModel, settings: Mapping[str, Any], origin: float) -> None:
+    def __init__(self, flat: FlatModel, settings: Mapping[str, Any]) -> None:
         super().__init__(flat)
         self.settings = settings
         self.declared = {each.name: each for each in flat.model.declarations}
@@ -48,19 +52,33 @@ class Equations(Interpreter):
         self.parameters: dict[str, Any] = {}
         self.defaults: dict[str, float] = {}
         self.delays: list[Delay] = []
-        self._values: dict[str, Value] = {"time": self.time + origin}
+        self.events = Events()
+        self.updates: list[Any] = []
+        self.grids: set[str] = set()
+        self._in_when = False
+        self._remembered: set[str] = set()  # by a `pre()` outside any `when`
+        self._values: dict[str, Value] = {"time": self.time}
         self._arrays = _nested_names(self.declared)
-        self.builtins |= {"der": self._der, "delay": self._delay}
+        self.builtins |= {"der": self._der, "delay": self._delay, "pre": self._pre}
+        self.builtins |= {"sample": self.events.sample, "initial": lambda: self.events.is_start}
+        self.builtins |= {name: partial(self._table, kind) for name, kind in tables.TYPES.items()}
         self._refuse_by_name()
+        self._table_clocks = self._without_table_clocks()
         for name in self.declared:
             self.variable(name, {})
-        self.residuals = self._residuals("equations", "algorithm", self._bindings(self.variables))
+        self.always = self._residuals("equations", "algorithm", self._bindings(self.variables))
+        discrete = self.events.discrete
+        constant = [self._rate(symbol) for symbol in discrete.values()]
+        self.residuals = [*self.events.between(self.always), *constant]
         self.states = [name for name in self.variables if name in self.rates]
-        always = len(self.assertions)
+        self.states.sort(key=discrete.__contains__)
+        count = len(self.assertions)
         initial = self._bindings(self.computed)
         self.initial_residuals = self._residuals("initial_equations", "initial_algorithm", initial)
-        self.initial_assertions = self.assertions[always:]
-        del self.assertions[always:]
+        self.initial_assertions = self.events.at_start(self.assertions[count:])
+        del self.assertions[count:]
+        for name in sorted(self._remembered - discrete.keys()):
+            raise unsupported(f"`pre()` of `{name}`, which changes at state events")
         self.starts = self._starts()
 
     def attribute(self, name: str, attribute: str) -> Value:
@@ -105,10 +123,73 @@ class Equations(Interpreter):
 
     def _refuse_by_name(self) -> None:
         for declaration in self.declared.values():
-            if declaration.type not in (*_BASIC_TYPES, *self.flat.enumerations):
+            if declaration.type not in (*_BASIC_TYPES, *self.flat.enumerations, *tables.TYPES):
                 raise unsupported(f"the external object `{declaration.name}` ({declaration.type})")
-        if any(any(section.find_data("when_line")) for section in self.flat.model.sections):
-            raise unsupported("a `when` clause")
+
+    def _without_table_clocks(self) -> list[Tree]:
+        """The `when` clauses that only announce a time table's next row. Their variables are 0."""
+        classes, clauses = self.flat.classes, []
+        for section in self.flat.model.sections:
+            for clause in section.find_data("when_line"):
+                called = [classes.get(str(call.children[0])) for call in clause.find_data("call")]
+                if "nextTimeEvent" in map(table_function, filter(None, called)):
+                    clauses.append(clause)
+                    for line in clause.find_data("equality"):
+                        self._values[str(line.children[0].children[0])] = 0.0
+        return clauses
+
+    def _table(self, kind: str, *arguments: Value) -> tables.Table:
+        table = tables.Table(kind, list(arguments), self._stored_table, self._assert)
+        self.grids |= {
+            each.name() for each in ca.symvar(ca.vertcat(ca.SX(), *values.leaves(table.grids)))
+        }
+        return table
+
+    def _stored_table(self, file: str, name: str) -> Value:
+        function = self.flat.classes.get(tables.stored_name(file, name))
+        if function is None:
+            raise tables.NotStored(file, name)
+        return self.invoke(function)[0]
+
+    def _pre(self, operand: Value) -> Value:
+        if not self._in_when:
+            self._remembered |= {v.name() for v in values.leaves(operand) if not known(v)}
+        return values.elementwise(self.events.pre, operand)
+
+    def _when(self, scope: Scope, *parts: Any) -> None:
+        """Each variable takes the value of the first branch that fires, or else keeps its own."""
+        branches = []
+        for condition, body in zip(parts[::2], parts[1::2], strict=True):
+            fires = self.events.fires(self.value(condition, scope))
+            self._in_when = True
+            with self.given(fires):
+                branches.append((fires, self._sides(body.children, scope)))
+            self._in_when = False
+        after: dict[str, Value] = {}
+        for fires, sides in reversed(branches):
+            for left, right in sides:
+                if isinstance(right, str):
+                    continue
+                if known(left) or not left.is_symbolic() or left.name() not in self.variables:
+                    raise NoTwin("an equation in a `when` clause has no variable on its left")
+                self.events.discrete[left.name()] = left
+                kept = after.get(left.name(), self.events.pre(left))
+                after[left.name()] = values.choose(fires, right, kept)
+        self.updates += [self.variables[name] - value for name, value in after.items()]
+
+    def _run_when_line(self, frame: Any, *parts: Any) -> None:
+        for condition, body in zip(parts[::2], parts[1::2], strict=True):
+            if condition is not parts[0]:
+                raise unsupported("`elsewhen` in an algorithm")
+            before = dict(frame.scope)
+            fires = self.events.fires(self.value(condition, frame.scope))
+            frame.scope[_FIRES], self._in_when = fires, True
+            self._run_if_line(frame, Tree("reference", [_FIRES]), body, None)
+            self._in_when = False
+            del frame.scope[_FIRES]
+            for name, value in frame.scope.items():
+                if name in self.variables and value is not before.get(name):
+                    self.events.discrete[name] = self.variables[name]
 
     def _symbol_or_binding(self, declaration: Declaration) -> Value:
         name, prefixes = declaration.name, declaration.prefixes
@@ -144,6 +225,7 @@ class Equations(Interpreter):
         for name in (*self.variables, *self.computed):
             start = self.attribute(name, "start")
             sets_state = name in self.rates or (name in self.variables and self.is_fixed(name))
+            sets_state &= name not in self.events.discrete  # the binary takes no start for those
             if start is None and name in self.rates and self.is_fixed(name):
                 start = 0.0
             if start is not None:
@@ -169,6 +251,9 @@ class Equations(Interpreter):
                 sides += self._equality(scope, *line.children)
             elif line.data == "if_line":
                 sides += self._branches(scope, *line.children)
+            elif line.data == "when_line":
+                if line not in self._table_clocks:
+                    self._when(scope, *line.children)
             elif line.data == "for_line":
                 (name, items), body = line.children[0].children, line.children[1]
                 for item in self.value(items, scope):
@@ -213,11 +298,16 @@ class Equations(Interpreter):
         for name, symbol in zip(results, symbols, strict=True):
             if not ca.depends_on(outcome, symbol):
                 continue
+            if name in self.events.discrete:
+                outcome = ca.substitute(outcome, symbol, self.events.pre(symbol))
+                continue
             if self.declared[name].type != "Real" or "discrete" in self.declared[name].prefixes:
                 raise unsupported(f"an algorithm that keeps the last value of `{name}`")
             start = self.attribute(name, "start")
             outcome = ca.substitute(outcome, symbol, ca.SX(0 if start is None else start))
-        return [(symbol, outcome[at]) for at, symbol in enumerate(symbols)]
+        sides = {symbol.name(): (symbol, outcome[at]) for at, symbol in enumerate(symbols)}
+        self.updates += [a - b for name, (a, b) in sides.items() if name in self.events.discrete]
+        return [pair for name, pair in sides.items() if name not in self.events.discrete]
 
     def _der(self, operand: Value) -> Value:
         return values.elementwise(self._rate, operand)

@@ -23,6 +23,7 @@ _BUILT_IN_ENUMERATIONS = {
 }
 _ERROR_LEVEL = 1
 _LIBRARY_ERROR = "Modelica.Utilities.Streams.error"  # external, but only a failed assertion
+_IS_EMPTY = "Modelica.Utilities.Strings.isEmpty"
 
 
 class Evaluator(ABC):
@@ -161,6 +162,8 @@ class Evaluator(ABC):
     def _call(self, scope: Scope, name: str, *arguments: Tree) -> Value:
         if name == _LIBRARY_ERROR:
             return self._assert(False)
+        if name == _IS_EMPTY:
+            return not self.value(arguments[0], scope).strip()
         if callable(scope.get(name)):
             function = scope[name]
         elif name in self.flat.classes:
@@ -168,7 +171,7 @@ class Evaluator(ABC):
         elif name in self.builtins:
             function = self.builtins[name]
         elif name in EVENT_OPERATORS:
-            raise unsupported(f"the event operator `{name}()`")
+            raise unsupported(f"the event operator `{name}()`, as in a `when` clause")
         else:
             raise unsupported(f"`{name}()`")
         positional, keywords = self._arguments(scope, arguments)

@@ -6,20 +6,34 @@ import re
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
 from pyident._support.names import listed, unknown
 from pyident._support.progress import progress
+from pyident.fmi.worker.parent import cores
 from pyident.fmi.worker.process import kill_with_children
 
 _COMMENT_OR_STRING = re.compile(r'"(?:\\.|[^"\\])*"|//[^\n]*|/\*.*?\*/', re.DOTALL)
 _ARISEN = re.compile(r'^\{"(.*?)", "\w+", "\w+", "\d+"\}$', re.DOTALL | re.MULTILINE)
 _FAULT = re.compile(r"\berror\b|undefined ref|any remaining equation", re.IGNORECASE)
+_STRING_VALUE = re.compile(r'(?:parameter|constant) String [^=\n]*= "([^"\\]+)"')
+_NEEDS = "//! needs "
 _MOST_ERROR_LINES = 8
+# omc gives cmake `--parallel` with no number, which starts a compiler for every file at once.
+# Without it, cmake takes the number from the environment.
+_CMAKE = """#!/bin/sh
+for word; do
+  shift
+  case "$last $word" in *" --parallel" | "--parallel "[0-9]*) ;; *) set -- "$@" "$word" ;; esac
+  last=$word
+done
+PATH=${PATH#*:} exec cmake "$@"
+"""
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,7 @@ class Source:
     file: Path
     within: tuple[str, ...]
     package: Path | None  # the top package's folder
+    resources: tuple[tuple[str, Path], ...] = ()  # strings in it that name files, and those files
 
     @classmethod
     def of(cls, path: PathLike) -> "Source":
@@ -65,8 +80,26 @@ class Source:
         return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
 
     def uses_other_files(self) -> bool:
-        """Whether the model may hold external C or resources, which the hash does not cover."""
-        return any(re.search(r"\b(external|loadResource)\b", _code(f)) for f in self.files())
+        """Whether the model may hold external C, which the hash does not cover."""
+        return any(re.search(r"\bexternal\b", _code(file)) for file in self.files())
+
+    def packing(self, flat: str) -> "Source":
+        """The source with the files that its String parameters name, to be packed into the FMU."""
+        found = {}
+        for file in self.files():
+            for text in set(_STRING_VALUE.findall(flat)):
+                places = (folder / text for folder in (file.parent, self.file.parent, Path.cwd()))
+                if f'"{text}"' in _text(file) and (place := next(filter(_is_file, places), None)):
+                    found[text] = place.resolve()
+        return replace(self, resources=tuple(sorted(found.items())))
+
+    def _reloading(self, file: Path) -> list[str]:
+        """omc packs the files that pass through `uriToFilename`, and finds them again in a run."""
+        text = own = _text(file) if _is_utf8(file) else file.read_text(encoding="latin-1")
+        for name, place in self.resources:
+            call = f"= OpenModelica.Scripting.uriToFilename({_quoted(place.as_posix())})"
+            text = call.join(re.split(rf'=\s*"{re.escape(name)}"', text))
+        return [f"loadString({_quoted(text)}, {_quoted(file)}, merge=true)"] * (text != own)
 
     def loading(self) -> str:
         """An expression of omc's script language that loads it, and tells whether that worked."""
@@ -79,6 +112,8 @@ class Source:
         if self.package not in self.file.parents:
             encoding = "UTF-8" if _is_utf8(self.file) else "ISO-8859-1"
             loads.append(f'loadFile({_quoted(self.file)}, "{encoding}")')
+        if self.resources:
+            loads += [load for file in self.files() for load in self._reloading(file)]
         return " and ".join(loads)
 
 
@@ -120,11 +155,35 @@ def flat_text(path: PathLike, model: str | None = None) -> str:
 
 
 def flatten(source: Source, model: str) -> str:
+    return flatten_with_needs(source, model)[0]
+
+
+def flatten_with_needs(source: Source, model: str) -> tuple[str, list[Path]]:
+    """The flat text, and all else that went into it: libraries, and the files that it reads."""
     script = f"""
         setCommandLineOptions("--baseModelica --baseModelicaOptions=scalarize");
-        writeFile("result", instantiateModel({model}));"""
-    text = _omc(source, script, "result", needed=True)
-    return text.decode("utf-8", errors="replace").replace("\r\n", "\n")
+        flat := instantiateModel({model});
+        for name in getClassNames() loop
+          flat := flat + (if flat == "" then "" else "{_NEEDS}" + getSourceFile(name));
+        end for;
+        writeFile("result", flat);"""
+    result = _omc(source, script, "result", needed=True).decode("utf-8", errors="replace")
+    flat, *loaded = result.replace("\r\n", "\n").split(_NEEDS)
+    files = {Path(each) for each in (*loaded, *_STRING_VALUE.findall(flat))}
+    files = {each for each in files if each.is_absolute() and _is_file(each)} - {source.file}
+    needs = {each.parent if each.name == "package.mo" else each for each in files}
+    return flat, sorted(needs - {source.package})
+
+
+def state_of(needs: Iterable[Path]) -> str:
+    """What changes with these files, the Modelica in these folders, or the library path."""
+    needs = list(needs)
+    digest = hashlib.sha256(_library_path().encode() if needs else b"")
+    for need in needs:
+        for file in sorted(need.rglob("*.mo")) if need.is_dir() else [need]:
+            facts = file.stat() if _is_file(file) else None
+            digest.update(repr((str(file), facts and (facts.st_size, facts.st_mtime_ns))).encode())
+    return digest.hexdigest()
 
 
 def compile_fmu(source: Source, model: str) -> bytes:
@@ -142,6 +201,11 @@ def _omc(source: Source, script: str, product: str, needed: bool = False) -> byt
     with tempfile.TemporaryDirectory(prefix="pyident-omc-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         lines = [f"if {source.loading()} then", script, "end if;", "print(getErrorString());"]
+        if os.name == "posix":
+            (folder / "cmake").write_text(_CMAKE)
+            (folder / "cmake").chmod(0o755)
+            path = f'{_quoted(f"{folder}:")} + getEnvironmentVar("PATH")'
+            lines.insert(0, f'setEnvironmentVar("PATH", {path});')
         (folder / "job.mos").write_text("\n".join(["echo(false);", *lines]), encoding="utf-8")
         said = _run(folder)
         result = (folder / product).read_bytes() if (folder / product).is_file() else None
@@ -155,12 +219,14 @@ def _omc(source: Source, script: str, product: str, needed: bool = False) -> byt
 
 
 def _run(folder: Path, *options: str) -> str:
-    command = [_program(), "--locale=C", *options, "job.mos"]
+    command = [_program(), "--locale=C", f"--numProcs={cores()}", *options, "job.mos"]
+    settings = {"OPENMODELICALIBRARY": _library_path(), "TMPDIR": str(folder)}
+    settings["CMAKE_BUILD_PARALLEL_LEVEL"] = str(cores())
     with (folder / "said").open("wb") as said, progress("OpenModelica, seconds") as advance:
         process = subprocess.Popen(
             command,
             cwd=folder,
-            env=os.environ | {"OPENMODELICALIBRARY": _library_path(), "TMPDIR": str(folder)},
+            env=os.environ | settings,
             stdin=subprocess.DEVNULL,
             stdout=said,
             stderr=subprocess.STDOUT,
@@ -216,6 +282,12 @@ def _errors(said: str) -> str:
 
 def _quoted(text: PathLike) -> str:
     return '"' + str(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _is_file(path: Path) -> bool:
+    with suppress(OSError, ValueError):  # any string is tried, however long
+        return path.is_file()
+    return False
 
 
 def _is_utf8(file: Path) -> bool:

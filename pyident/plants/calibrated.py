@@ -1,9 +1,12 @@
 """A calibrated plant as a model: an FMU with new values, a sample time and its ports."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, replace
+import math
+from collections.abc import Container, Iterable, Mapping, Sequence
+from copy import copy, deepcopy
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,7 +14,8 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, warn
-from pyident.data.dataset import Dataset
+from pyident._support.names import listed
+from pyident.data.dataset import Dataset, squeezed
 from pyident.engine.integrators import Scheme
 from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
@@ -20,17 +24,27 @@ from pyident.engine.system import Port, System
 from pyident.export.files import Export
 from pyident.export.variants import after_settling
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import input_level
+from pyident.models.arguments import input_level, input_matrix, matched, whole_number
 from pyident.models.initial import estimated_state
 from pyident.models.model import Model
 from pyident.models.noise import Filters, Noise, coefficients
 from pyident.models.noise import predictor as with_noise
 from pyident.models.parameters import Parameter, Parameters
+from pyident.plants.conditions import between, conversions
 from pyident.plants.initial_state import fitted_start, named_like_starts
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import (
+    Clock,
+    Recording,
+    at_breaks,
+    known_values,
+    plant_recordings,
+    without_parameters,
+)
 from pyident.plants.runs import settling_samples
 from pyident.plants.twin.accuracy import choose_unseen
-from pyident.plants.twin.discretise import discretise, physical_places
+from pyident.plants.twin.discretise import clock_place, discretise, physical_places, with_slopes
+from pyident.plants.twin.equilibrium import equilibrium, observer
 from pyident.plants.twin.problem import TwinDynamics
 
 
@@ -40,6 +54,51 @@ class _PlantParameters(Parameters):
         return dict(self)
 
 
+@dataclass(frozen=True)
+class History:
+    """Of the recordings on which a plant was calibrated.
+
+    Attributes:
+        start_time: The model's time at the first sample, and so of any run that has no clock.
+        clock: How their time leads to the model's.
+        values: For each recording, the parameters that differ between them.
+        digests: By which each is known again.
+        numbers: Of the Dataset from which each was cut.
+        states: Those of the parameters that only set the initial state.
+    """
+
+    start_time: float | None = None
+    clock: Clock | None = None
+    values: tuple[dict[str, Any], ...] = ()
+    digests: tuple[str, ...] = ()
+    numbers: tuple[int, ...] = ()
+    states: tuple[str, ...] = ()
+
+    def without(self, names: Container[str]) -> "History":
+        kept = ({n: value for n, value in each.items() if n not in names} for each in self.values)
+        return replace(self, values=tuple(kept))
+
+    def recall(self, parts: Sequence[Recording]) -> list[Finding]:
+        """Give each the values of the recording that it is, or that stood in its place."""
+        notes = []
+        in_order = len({each.number for each in parts}) == len(set(self.numbers)) > 1
+        for part in parts if any(self.values) else ():
+            if part.digest in self.digests:
+                part.known = self.values[self.digests.index(part.digest)] | part.known
+                continue
+            values = self.values[self.numbers.index(part.number) if in_order else 0]
+            taken = {n: v for n, v in values.items() if n not in (*self.states, *part.known)}
+            part.known = taken | part.known
+            if taken:
+                which = "each recording, in their order" if in_order else "the first recording"
+                text = (
+                    f"{listed(taken)} differed between the calibration's recordings. Here the "
+                    f"values are those of {which}; per_recording (--per-recording) gives others."
+                )
+                notes.append(Finding("values-assumed", text, next(iter(taken))))
+        return list(dict.fromkeys(notes))
+
+
 class CalibratedPlant(Model):
     """`plant` has the values; `parameters` are those of them that were estimated.
 
@@ -47,6 +106,7 @@ class CalibratedPlant(Model):
     seconds. The twin runs it, by `scheme`; where that is None or far slower, the FMU's binary
     does. `starts` are the estimated parameters that set the initial state. With `late`, the twin
     shows direct feedthrough a sample late, as the co-simulation did on which it was calibrated.
+    The ports have the data's units. `history` is what the recordings tell of further runs.
     """
 
     kind = "calibrated-plant"
@@ -57,7 +117,9 @@ class CalibratedPlant(Model):
     late: bool
     settle: float
     starts: tuple[str, ...]
+    history: History
     _noise: Noise | None
+    _linear: tuple[str, ...] = ()  # of a copy that runs one recording
 
     def __init__(
         self,
@@ -73,11 +135,12 @@ class CalibratedPlant(Model):
         settle: float = 0.0,
         starts: Sequence[str] = (),
         noise: Noise | None = None,
+        history: History | None = None,
     ) -> None:
         super().__init__(
             dt, input_ports, output_ports, parameters, covariance,
             plant=plant, scheme=scheme, late=late, settle=settle, starts=tuple(starts),
-            _noise=noise,
+            _noise=noise, history=history or History(),
         )  # fmt: skip
         vars(self)["parameters"] = _PlantParameters(parameters)
 
@@ -104,6 +167,7 @@ class CalibratedPlant(Model):
         return CalibratedPlant(
             plant, self.dt, self.input_ports, self.output_ports, parameters,
             scheme=scheme, late=self.late, settle=self.settle, starts=self.starts, noise=self.noise,
+            history=self.history.without(values),
         ).with_cautions(self.cautions)  # fmt: skip
 
     def stepping(self, predictor: bool = False) -> tuple[Step, np.ndarray]:
@@ -115,7 +179,80 @@ class CalibratedPlant(Model):
             )
         step = discretise(self._problem, self.scheme, self.dt, self.late)
         p, filters = self._noise_filters
+        if predictor and self.noise is None and self._problem.x.numel():
+            return self._observer, p
         return (with_noise(step, filters), p) if predictor else (step, np.empty(0))
+
+    def recordings(
+        self,
+        data: Sequence[Dataset],
+        per_recording: Mapping[str, Any] | None = None,
+        start_time: float | Sequence[float] | None = None,
+    ) -> list[Dataset]:
+        parts = self._recordings(data, True, per_recording or {}, start_time)
+        parts[0].notes += tuple(self.history.recall(parts))
+        return list(parts)
+
+    def on(self, recording: Dataset) -> "CalibratedPlant":
+        if not isinstance(recording, Recording):
+            return self
+        model = copy(self)
+        plant, scheme = self.plant.with_parameters(recording.known), self.scheme
+        is_other = not math.isclose(recording.dt, self.dt, rel_tol=1e-3)
+        if is_other and self.noise is not None:
+            raise InputError(
+                f"The data's sample time is {recording.dt:g} s, but the model's noise is known "
+                f"only for {self.dt:g} s. Give the data's true dt, or resample it."
+            )
+        if scheme and (is_other or recording.known.keys() - self.history.states):
+            scheme = careful_scheme(plant, self.inputs, self.outputs, recording.dt, scheme)
+        vars(model).update(
+            plant=plant, scheme=scheme, dt=recording.dt if is_other else self.dt,
+            history=History(recording.model_time), _linear=recording.linear_inputs,
+        )  # fmt: skip
+        return model
+
+    def simulate(self, u: Any, *, state: Any = None, as_frame: Any = False) -> Any:
+        """The free run. A Dataset's units, time, sample time and `intersample` are followed."""
+        if as_frame or not isinstance(u, Dataset):
+            return super().simulate(u, state=state, as_frame=as_frame)
+        if state is not None:
+            parts = self._stretches(u, False)
+            parts[0].model_time = self.history.start_time  # the state holds the clock
+            model = self.on(parts[0])
+            inputs = model._with_slopes(np.vstack([each.u_matrix for each in parts]))
+            return self._in_units_of(u, run(*model.stepping(), inputs, model._unpacked(state)))
+        none = np.empty((0, len(self.outputs)))
+        runs = [self.on(each).free_run(each.u_matrix, none) for each in self._stretches(u, False)]
+        return self._in_units_of(u, np.concatenate(runs))
+
+    def predict(self, data: Dataset, steps: int = 1, *, init: int = 0) -> np.ndarray:
+        init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
+        parts = self._stretches(data, True)
+        runs = [
+            self.on(each).follow(each.u_matrix, each.y_matrix, init, steps)[1] for each in parts
+        ]
+        return self._in_units_of(data, np.concatenate(runs))
+
+    def state(self, data: Dataset, *, predictor: bool = False) -> np.ndarray:
+        part = self._stretches(data, predictor or bool(getattr(data, "outputs", ())))[-1]
+        model, y = self.on(part), part.y_matrix
+        u = model._with_slopes(part.u_matrix)
+        starts = [model._start(u, y[:0]), *([model._start(u, y)] if y.size else [])]
+        ends = deepcopy(starts)
+        runs = [run(*model.stepping(), u, end) for end in ends]
+        errors = [np.nansum((each - y) ** 2) for each in runs] if y.size else [0.0]
+        best = -1 if errors[-1] < 0.5 * errors[0] else 0
+        end = model._predicted(u, y, starts[best])[1] if predictor else ends[best]
+        if (clock := clock_place(model._problem)) is not None and self._problem.uses_time:
+            # The count of samples goes on from where this model's own runs begin.
+            end.x[clock] += ((model._origin or 0.0) - (self._origin or 0.0)) / self.dt
+        return end.vector
+
+    def to_control(self, at: Any = None, *, state: Any = None) -> Any:
+        if at is not None and state is None:
+            state = self.steady_state(at)
+        return super().to_control(at, state=state)
 
     def system(self, predictor: bool = False) -> System:
         return after_settling(super().system(predictor), settling_samples(self.settle, self.dt))
@@ -137,28 +274,112 @@ class CalibratedPlant(Model):
         return Export(written, (written,), tuple(self.plant.archive.platforms), tuple(notes))
 
     def steady_state(self, u: Any = None) -> np.ndarray:
-        """The x in which a run starts at this input: the plant's own, after `settle`."""
-        return self._start(input_level(self, u)[None], np.empty((0, 0))).vector
+        """The x at rest under this input; by default, at the operating point.
+
+        A plant that does not come to rest, as one that integrates, gives its start and a warning.
+        """
+        level = input_level(self, u)
+        rest, start = self._rest(level)
+        if rest is None:
+            text = f"{self.plant.name} finds no rest at this input, so this is where it starts."
+            warn(Finding("no-steady-state", text, self.plant.name))
+        return (rest or start).vector
 
     def free_run(self, u: np.ndarray, first: np.ndarray) -> np.ndarray:
         plant, settle = self.plant, self.settle
-        names = list(dict.fromkeys([*self.starts, *named_like_starts(plant)]))
+        names = list(
+            dict.fromkeys([*(self.history.states or self.starts), *named_like_starts(plant)])
+        )
         if not len(u) or self._runs_by_twin(len(names) if first.size else None):
-            return super().free_run(u, first)
+            return super().free_run(self._with_slopes(u), first)
         if np.isfinite(first).any() and names:
-            seen = Dataset(
-                u[: len(first)], first, self.dt, inputs=self.inputs, outputs=self.outputs
-            )
-            plant, settle = fitted_start(plant, seen, names), 0.0
+            plant, settle = fitted_start(plant, self._recording(u[: len(first)], first), names), 0.0
         elif first.size and not names:
             message = (
                 f"{plant.name} has no parameter that is known to set its initial state, so the "
                 "first outputs cannot. The run starts where the FMU does."
             )
             warn(Finding("initial-state", message))
-        signals = dict(zip(self.inputs, u.T, strict=True))
-        data = plant.simulate(signals, self.dt, outputs=self.outputs, samples=len(u), settle=settle)
-        return data.y_matrix.copy()
+        whole = self._recording(u, np.zeros((len(u), len(self.outputs))))
+        return whole.in_own_units(plant, plant.simulate(**whole.as_run, settle=settle).y_matrix)
+
+    def _recording(self, u: np.ndarray, y: np.ndarray) -> Recording:
+        data = Dataset(
+            u, y, self.dt, inputs=self.inputs, outputs=self.outputs, units=self.units,
+            intersample=dict.fromkeys(self._linear, "linear"),
+        )  # fmt: skip
+        return Recording.of(data, model_time=self.history.start_time)
+
+    def _recordings(
+        self, data: Sequence[Any], outputs: bool, per_recording: Mapping[str, Any], start_time: Any
+    ) -> list[Recording]:
+        named, known = [], known_values(per_recording, len(data))
+        for each, values in zip(data, known, strict=True):
+            each, columns = self._named(each, outputs)
+            named.append(each)
+            values.update(columns | values)
+        return plant_recordings(
+            self.plant, named, self.units, known, start_time, self.settle, self.history.clock
+        )[0]
+
+    def _named(self, data: Any, outputs: bool) -> tuple[Dataset, dict[str, float]]:
+        """The data under the names of the ports, and the parameters that it holds as columns."""
+        data, columns = (
+            without_parameters(self.plant, data) if isinstance(data, Dataset) else (data, {})
+        )
+        ports: Any = SimpleNamespace(
+            dt=getattr(data, "dt", 1), inputs=self.inputs, outputs=self.outputs
+        )
+        data = matched(ports, data, outputs) if outputs or self.inputs else data
+        old, new = data.inputs + data.outputs, self.inputs + self.outputs * outputs
+        if not (outputs or self.inputs):  # only its length and its time count
+            return data.replace(u=None, y=dict.fromkeys(self.outputs, data.time), units={}), columns
+        units = {b: data.units[a] for a, b in zip(old, new, strict=True) if a in data.units}
+        return data.replace(
+            inputs=self.inputs, outputs=self.outputs * outputs, units=units
+        ), columns
+
+    def _stretches(self, data: Any, outputs: bool) -> list[Recording]:
+        """As `recordings`, but with every row kept, and with none of the calibration's values."""
+        named, known = self._named(data, outputs)
+        input_matrix(self, named.u_matrix)
+        return plant_recordings(
+            self.plant,
+            [named],
+            self.units,
+            [known],
+            None,
+            self.settle,
+            self.history.clock,
+            cut=at_breaks,
+        )[0]
+
+    def _in_units_of(self, data: Dataset, y: np.ndarray) -> np.ndarray:
+        for at, port in enumerate(self.output_ports):
+            if unit := data.units.get(port.name):
+                y[:, at] = between(self.plant, port.name, port.unit, unit)(y[:, at])
+        return squeezed(y)
+
+    def _with_slopes(self, u: np.ndarray) -> np.ndarray:
+        return with_slopes(u, [self.inputs.index(name) for name in self._linear], self.dt)
+
+    def _rest(self, level: np.ndarray) -> tuple[State | None, State]:
+        """The steady state, if there is one, and the start from which it was sought."""
+        u = self._with_slopes(level[None])
+        start = self._start(u, np.empty((0, 0)))
+        return equilibrium(self._problem, self.stepping()[0], self.dt, u[0], start), start
+
+    @cached_property
+    def _observer(self) -> Step:
+        level = input_level(self, None)
+        rest, start = self._rest(level)
+        spans = np.array(
+            [((port.high or 0) - (port.low or 0)) or 1.0 for port in self.output_ports]
+        )
+        places = range(self._problem.x.numel())
+        return observer(
+            self.stepping()[0], rest or start, self._with_slopes(level[None])[0], places, spans
+        )
 
     def _both_runs(self, u: np.ndarray, y: np.ndarray, init: int) -> tuple[np.ndarray, np.ndarray]:
         simulated, (p, filters) = self.free_run(u, y[:init]), self._noise_filters
@@ -200,7 +421,16 @@ class CalibratedPlant(Model):
 
     @cached_property
     def _problem(self) -> TwinDynamics:
-        return self.plant.twin().problem(self.inputs, self.outputs)
+        units = conversions(self.plant, self.units)
+        return self.plant.twin(self._origin).problem(
+            self.inputs, self.outputs, (), self._linear, units
+        )
+
+    @property
+    def _origin(self) -> float | None:
+        """The model's time before it settles."""
+        first = self.history.start_time
+        return None if first is None else first - self.dt * settling_samples(self.settle, self.dt)
 
     def _document(self) -> dict[str, Any]:
         return {
@@ -208,6 +438,7 @@ class CalibratedPlant(Model):
             "settle": self.settle,
             "scheme": self.scheme and asdict(self.scheme),
             "late": self.late,
+            "history": asdict(self.history),
             "settings": self.plant.settings,
             "values": self.plant.changed,
             "fmu": {

@@ -11,8 +11,9 @@ from pyident.engine.integrators import Scheme
 from pyident.fmi.archive import Archive
 from pyident.models.noise import coefficients
 from pyident.models.schema import SavedModel, Strict
-from pyident.plants.calibrated import CalibratedPlant
+from pyident.plants.calibrated import CalibratedPlant, History
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import Clock
 
 
 class _Scheme(Strict):
@@ -33,6 +34,28 @@ class _Fmu(Strict):
     base64: str
 
 
+class _Clock(Strict):
+    shift: FiniteFloat
+    is_dated: bool
+
+
+class _History(Strict):
+    start_time: FiniteFloat | None
+    clock: _Clock | None
+    values: list[dict[str, FiniteFloat | str]]
+    digests: list[str]
+    numbers: list[int]
+    states: list[str]
+
+    def read(self) -> History:
+        counted = sorted(set(self.numbers)) == list(range(len(set(self.numbers))))
+        if not (counted and len(self.values) == len(self.digests) == len(self.numbers)):
+            raise InputError("its history does not tell the same of each recording.")
+        clock = Clock(**dict(self.clock)) if self.clock else None
+        lists = tuple(self.values), tuple(self.digests), tuple(self.numbers), tuple(self.states)
+        return History(self.start_time, clock, *lists)
+
+
 class _Saved(SavedModel):
     starts: list[str]
     settle: Annotated[FiniteFloat, Field(ge=0)]
@@ -41,6 +64,7 @@ class _Saved(SavedModel):
     settings: _Settings
     values: dict[str, FiniteFloat | str]
     fmu: _Fmu
+    history: _History | None = None
 
 
 def from_document(document: dict[str, Any], blocks: Any = ()) -> CalibratedPlant:
@@ -71,4 +95,5 @@ def from_document(document: dict[str, Any], blocks: Any = ()) -> CalibratedPlant
         settle=saved.settle,
         starts=saved.starts,
         noise=noise,
+        history=saved.history.read() if saved.history else None,
     ).with_cautions(saved.findings)

@@ -18,8 +18,9 @@ from pyident._support.files import zipped
 from pyident._support.names import listed, unknown
 from pyident.engine.step import column
 from pyident.fmi.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
+from pyident.fmi.compatibility import TWIN_VERDICT
 from pyident.plants.backends import EQUATIONS_TOOL
-from pyident.plants.twin.verdict import VERDICT, Verdict, fingerprint
+from pyident.plants.twin.twin import Verdict, fingerprint
 
 Numbers = Mapping[str, float]
 Limits = Mapping[str, tuple[float | None, float | None]]
@@ -112,7 +113,7 @@ def equations_archive(
         "modelDescription.xml": _description(name, text, facts, states, inputs, direct),
         FLAT_TEXT: text,
         MANIFEST: json.dumps({**manifest, "ports": [*inputs, *outputs]}, indent=2),
-        VERDICT: Verdict(True, "", 0.0, fingerprint(text)).to_json(),
+        TWIN_VERDICT: Verdict(True, "", 0.0, fingerprint(text)).to_json(),
     }
     return Archive(zipped(members), f"{name}.fmu")
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyident._support.errors import RunError
-from pyident.data.dataset import Dataset
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares
 from pyident.fmi.description import REAL_TYPES
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import Recording
 from pyident.plants.run_checks import ignored_starts
 from pyident.plants.runs import Run
 from pyident.plants.trials import Trials, own_value, size_floor
@@ -33,7 +33,7 @@ def named_like_starts(plant: Plant) -> list[str]:
     ]
 
 
-def fitted_start(plant: Plant, record: Dataset, names: Sequence[str]) -> Plant:
+def fitted_start(plant: Plant, record: Recording, names: Sequence[str]) -> Plant:
     """The plant with the initial states `names` from which it best follows a short record.
 
     What the record barely shows is held back towards the plant's own values.
@@ -66,10 +66,7 @@ def fitted_start(plant: Plant, record: Dataset, names: Sequence[str]) -> Plant:
         values, noise = found.theta, np.sqrt(found.cost / count)
     starts = dict(zip(names, values, strict=True))
     with suppress(RunError):  # the run itself then says why it fails
-        first = {name: record[name] for name in record.inputs}
-        run = Run.of(
-            plant, first, record.dt, outputs=record.outputs, parameters=starts, samples=len(record)
-        )
+        run = Run.of(plant, **record.as_run, parameters=starts)
         ignored = ignored_starts(run)
         starts = {name: value for name, value in starts.items() if name not in ignored}
     return plant.with_parameters(starts)

@@ -14,6 +14,7 @@ from pyident.fmi.archive import Archive
 from pyident.fmi.instance import SimulationError
 from pyident.fmi.values import with_start_values
 from pyident.plants.backends import EQUATIONS_TOOL, INTERFACES, Backend
+from pyident.plants.parameter_files import write_modelica, write_ssv
 from pyident.plants.run_checks import checked_record
 from pyident.plants.runs import Run, run_many
 from pyident.plants.simulator import Simulator
@@ -114,6 +115,7 @@ class Plant(Simulator):
         parameters: Mapping[str, Any] | None = None,
         samples: int | None = None,
         settle: float = 0.0,
+        start_time: float | None = None,
     ) -> Dataset:
         """Run it from its start values. y[k] is read at k·dt, and u[k] is held from then on.
 
@@ -122,14 +124,24 @@ class Plant(Simulator):
         all, `samples` gives the length. `outputs` may name any variable. `settle` first holds
         u[0] for so many seconds, and drops that stretch.
 
-        Doubts about the result are warned of, and kept in its `notes`. A crash, a hang or NaN
+        A Dataset brings its units, which are converted, its `intersample`, and its time, which is
+        the model's. `start_time` gives the model's time at the first sample instead.
+
+        Findings are kept in the `notes`, and warned of. A crash, a hang or NaN
         raises SimulationError, whose `data` is the record so far.
         """
         run = Run.of(
-            self, u, dt, outputs=outputs, parameters=parameters, samples=samples, settle=settle
+            self,
+            u,
+            dt,
+            outputs=outputs,
+            parameters=parameters,
+            samples=samples,
+            settle=settle,
+            start_time=start_time,
         )
         data = checked_record(run)
-        warn(*data.notes)
+        warn(*(note for note in data.notes if note.severity != "note"))
         return data
 
     def simulate_many(
@@ -166,6 +178,17 @@ class Plant(Simulator):
             )
             warn(Finding("values-not-compiled", message, self.name))
         return written
+
+    def to_modelica(self, path: PathLike) -> Path:
+        """Write a model that extends this one, with the changed values as modifiers.
+
+        It has the file's name, as in `TanksCalibrated.mo`.
+        """
+        return write_modelica(self, path)
+
+    def to_ssv(self, path: PathLike) -> Path:
+        """Write the changed values as a parameter file of the SSP standard."""
+        return write_ssv(self, path)
 
     def to_casadi(self, dt: float, outputs: Names | None = None, free: Names = ()) -> Any:
         """The symbolic twin's step function, (x, u) -> (x_next, y). x begins with `states`.

@@ -12,6 +12,7 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset
 from pyident.fmi import stepping
+from pyident.fmi.compatibility import obstacle
 from pyident.fmi.description import OUTPUT_STATE, REAL_TYPES
 from pyident.plants.runs import Run
 
@@ -26,7 +27,7 @@ _SECONDS = 10.0  # a state that is only rounding noise stalls a solver that must
 def checked_record(run: Run) -> Dataset:
     """The run's record, with a note on everything that could make it wrong."""
     plant, y = run.plant, run.outputs_matrix()
-    notes = plant.notes_on(run.inputs, run.outputs, run.dt)
+    notes = [*run.notes, *plant.notes_on(run.inputs, run.outputs, run.dt)]
     for name, value in ignored_starts(run, y).items():
         text = (
             f"{plant.name} ignores the start value that {name} was given, and starts it at "
@@ -95,7 +96,7 @@ def _step_note(run: Run, y: np.ndarray) -> Finding | None:
         def rerun(shorter: float) -> np.ndarray:
             return replace(head, plant=plant.with_settings(step=shorter)).outputs_matrix()
 
-        exchange = plant.archive.library("me") is not None
+        exchange = obstacle(plant.archive, "me") is None
         return stepping.halving_note(rerun, y, step, run.outputs, plant.name, exchange)
 
     return _once(run, ("halving", run.dt, step, run.outputs, *plant.changed.items()), y, halved)
@@ -109,8 +110,10 @@ def small_state_note(run: Run) -> Finding | None:
     plant, description = run.plant, run.plant.archive.description
     states = description.state_names
     is_known = plant.runs_by == "me" or description.tool.startswith("OpenModelica")
-    if plant.runs_by not in ("cs", "me") or not (
-        is_known and states and plant.archive.library("me")
+    if (
+        plant.runs_by not in ("cs", "me")
+        or not (is_known and states)
+        or obstacle(plant.archive, "me")
     ):
         return None
     tolerance = stepping.solver_tolerance(description, plant.runs_by, plant.tolerance)

@@ -4,29 +4,37 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
 from pyident.data.dataset import Dataset, Names, as_names, sample_time
-from pyident.fmi import values
-from pyident.fmi.instance import SimulationError
+from pyident.fmi import stepping, values
+from pyident.fmi.description import REAL_TYPES
+from pyident.fmi.instance import Instance, SimulationError
 from pyident.fmi.worker.jobs import ResultBuffer, check_size, run_job
 from pyident.fmi.worker.parent import cores
-from pyident.plants.signals import input_signals
+from pyident.plants import conditions
+from pyident.plants.signals import input_signals, named_for
 from pyident.plants.simulator import Simulator
 
 _BOUND_MARGIN = 1e-6  # of a signal's size: solvers overshoot a bound by their tolerance
+_STAIRS = 16  # in a sample, by which an FMU follows a linear input
+_ODD_SHIFT = 31_987.0  # seconds; no usual period divides it
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One checked run. Called in a worker, it is the job itself."""
+    """One checked run. Called in a worker, it is the job itself.
+
+    `start` stamps the record. `origin` is the model's time where the run begins, before it
+    settles; None is the model's own. `linear` are the columns of u that are not held.
+    """
 
     plant: Simulator
     dt: float
@@ -37,6 +45,9 @@ class Run:
     settling_samples: int
     start: float
     sizes: tuple[float, ...] = ()
+    origin: float | None = None
+    linear: tuple[int, ...] = ()
+    notes: tuple[Finding, ...] = ()
 
     @classmethod
     def of(
@@ -49,9 +60,21 @@ class Run:
         parameters: Mapping[str, Any] | None = None,
         samples: int | None = None,
         settle: float = 0.0,
+        start_time: float | None = None,
+        timed_by: Dataset | None = None,
     ) -> Self:
+        """The keywords are those of `simulate`. `timed_by` is a log whose time counts, if not u."""
         dt = _sample_time(u, dt)
+        u = named_for(plant, u)
+        data = u if isinstance(u, Dataset) else None
         inputs, matrix = input_signals(plant, u, samples)
+        units = (
+            {name: data.units[name] for name in inputs if name in data.units}
+            if data is not None
+            else {}
+        )
+        for name, convert in conditions.conversions(plant, units).items():
+            matrix[:, inputs.index(name)] = convert(matrix[:, inputs.index(name)])
         given = values.spread(plant.variables, parameters or {})
         held = {}
         for name in [name for name in given if name in plant.inputs]:
@@ -64,24 +87,92 @@ class Run:
         if not wanted:
             raise InputError(f"There is nothing to record of {plant.name}: name some outputs.")
         check_size((len(matrix), len(recorded)))
+        plant = plant.with_parameters(given).on_time(inputs, tuple(recorded))
         plant.substeps(dt)
-        start = u.start if isinstance(u, Dataset) else 0.0
-        settling = settling_samples(settle, dt)
-        plant = plant.with_parameters(given)
-        return cls(plant, dt, inputs, matrix, tuple(recorded), held, settling, start)
+        # Whole numbers have nothing between them.
+        linear = [
+            n
+            for n in (data.linear_inputs if data is not None else ())
+            if plant.variables[n].type in REAL_TYPES
+        ]
+        run = cls(
+            plant, dt, inputs, matrix, tuple(recorded), held, settling_samples(settle, dt),
+            data.start if data is not None else 0.0, linear=tuple(map(inputs.index, linear)),
+            notes=tuple(conditions.unit_notes(plant, units)),
+        )  # fmt: skip
+        run._stairs()
+        return run._timed(data if timed_by is None else timed_by, start_time)
+
+    def _timed(self, data: Dataset | None, start_time: float | None) -> Self:
+        plant, lead = self.plant, self.settling_samples * self.dt
+        if start_time is not None:
+            first = conditions.checked_time(start_time)
+        elif data is None:  # the run begins where the model does, and so does its stamp
+            own = plant.archive.description.start_time + lead
+            return replace(self, start=own) if plant.reads_clock else self
+        elif conditions.is_dated(data):
+            if self.feels_the_clock():
+                raise conditions.clock_needed(plant)
+            return self
+        else:
+            first = conditions.undated_start(plant, data)
+        if plant.reads_clock is False:
+            return self if start_time is None else replace(self, start=first)
+        is_early = first - lead < plant.archive.description.start_time
+        if is_early and start_time is None and not self.feels_the_clock():
+            return self  # many FMUs cannot begin before their own start
+        return replace(self, origin=first - lead, start=first)
+
+    def feels_the_clock(self) -> bool:
+        """Whether the time matters. An FMU that hides its equations is run at two times."""
+        if self.plant.reads_clock is not None:
+            return self.plant.reads_clock
+        own = self.plant.archive.description.start_time
+        later = own + self.dt * math.ceil(_ODD_SHIFT / self.dt)
+        try:
+            runs = [replace(self, origin=each).outputs_matrix() for each in (own, later)]
+        except RunError:
+            return False
+        return bool(stepping.shares(*runs).max() > stepping.AGREEMENT)
+
+    def _stairs(self) -> int:
+        """Into how many held parts a sample is cut. An FMU's fixed step must fit into each."""
+        plant = self.plant
+        fixed = stepping.fixed_step(plant.archive.description) if plant.runs_by == "cs" else None
+        if not (self.linear and fixed):
+            return _STAIRS if self.linear else 1
+        steps = round(self.dt / fixed)
+        if steps < 2:
+            raise InputError(
+                f"{plant.name} takes fixed steps of {fixed:g} s, so it can only hold its inputs "
+                'over a sample. Give intersample="hold".'
+            )
+        return next(each for each in range(min(_STAIRS, steps), steps + 1) if not steps % each)
+
+    def _between(self, instance: Instance, k: int, stairs: int) -> None:
+        """From sample k − 1 to k, with each linear input at its mean over each stair."""
+        u, linear, held = self.u[k - 1].copy(), list(self.linear), list(self.held.values())
+        for share in (np.arange(stairs) + 0.5) / stairs:
+            u[linear] = (1 - share) * self.u[k - 1, linear] + share * self.u[k, linear]
+            instance.set(u.tolist() + held)
+            instance.advance()
 
     def __call__(self, buffer: ResultBuffer) -> None:
         names, held = self.inputs + tuple(self.held), list(self.held.values())
-        first = self.u[0].tolist() + held
-        with self.plant.open(self.dt, names, self.outputs, first, self.sizes) as instance:
+        first, stairs = self.u[0].tolist() + held, self._stairs()
+        ports = names, self.outputs, first, self.sizes
+        with self.plant.open(self.dt / stairs, *ports, time=self.origin) as instance:
             for k in range(-self.settling_samples, 0):
                 buffer.reached(0, k * self.dt)
-                instance.advance()
+                for _ in range(stairs):
+                    instance.advance()
             record, reached, early = buffer.record, buffer.reached, self.plant.is_immediate
             get, advance, u, dt = instance.get, instance.advance, self.u, self.dt
             moves = np.append(False, (u[1:] != u[:-1]).any(axis=1))
             for k, moved in enumerate(moves.data):
-                if k:
+                if k and stairs > 1:
+                    self._between(instance, k, stairs)
+                elif k:
                     advance()
                 reached(k, k * dt)
                 if moved and early:
@@ -113,7 +204,8 @@ class Run:
 
         u = np.column_stack([self.u, np.tile(list(self.held.values()), (len(self.u), 1))])
         u = np.pad(u, ((self.settling_samples, 0), (0, 0)), mode="edge")
-        y = twin_record(self.plant, self.dt, self.inputs + tuple(self.held), self.outputs, u)
+        ports = self.inputs + tuple(self.held), self.outputs
+        y = twin_record(self.plant, self.dt, *ports, u, self.linear, self.origin)
         return None if y is None else y[self.settling_samples :]
 
     def dataset(self, y: np.ndarray, notes: Sequence[Finding] = ()) -> Dataset:
@@ -127,6 +219,7 @@ class Run:
             outputs=self.outputs,
             units={name: self.plant.variables[name].unit for name in signals},
             start=self.start,
+            intersample={self.inputs[at]: "linear" for at in self.linear},
             notes=[*notes, *self._bound_notes(signals)],
         )
 
@@ -188,7 +281,7 @@ def run_many(
 
 def _attempt(run: Run, cancelled: threading.Event) -> Dataset | SimulationError:
     try:
-        return run.dataset(run.outputs_matrix(cancelled))
+        return run.dataset(run.outputs_matrix(cancelled), run.notes)
     except SimulationError as error:
         return error
 

@@ -12,6 +12,15 @@ from pyident.fmi.worker.jobs import check_size
 from pyident.plants.simulator import Simulator
 
 
+def named_for(plant: Simulator, u: Any) -> Any:
+    """A Dataset's only input drives a plant's only input, whatever its name."""
+    is_single = isinstance(u, Dataset) and len(u.inputs) == len(plant.inputs) == 1
+    if not is_single or u.inputs[0] in plant.variables:
+        return u
+    units = {plant.inputs[0]: u.units.get(u.inputs[0], "")}
+    return u.replace(y=None).replace(inputs=plant.inputs, units=units)
+
+
 def input_signals(
     plant: Simulator, u: Any, samples: int | None
 ) -> tuple[tuple[str, ...], np.ndarray]:
@@ -65,8 +74,6 @@ def _by_name(plant: Simulator, u: Any) -> dict[str, Any]:
                 "Run the stretches one by one, or bridge it with max_gap (--max-gap)."
             )
         names = u.inputs or [name for name in u.outputs if name in plant.inputs]
-        if len(u.inputs) == len(plant.inputs) == 1 and u.inputs[0] not in plant.variables:
-            return {plant.inputs[0]: u.u}
         u = {name: u[name] for name in names or u.outputs}
     if not hasattr(u, "keys") or getattr(u, "ndim", 2) != 2:
         if not plant.inputs:

@@ -2,7 +2,9 @@
 
 import copy
 import math
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -11,6 +13,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.fmi import stepping, values
 from pyident.fmi.archive import Archive
+from pyident.fmi.compatibility import obstacle
 from pyident.fmi.description import OUTPUT_STATE, Variable
 from pyident.fmi.instance import Instance, Setup
 from pyident.fmi.values import stored_values
@@ -19,6 +22,8 @@ from pyident.plants.backends import Backend, backend_for
 if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
     from pyident.engine.system import Port
     from pyident.plants.twin.twin import Twin
+
+_NO_CODE = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|//[^\n]*""")
 
 
 class Simulator:
@@ -128,6 +133,26 @@ class Simulator:
         found = {name: declared.get(name) for name in self.outputs}
         return {name: inputs if given is None else given for name, given in found.items()}
 
+    @cached_property
+    def reads_clock(self) -> bool | None:
+        """Whether its equations hold the time. None if it does not show them."""
+        if (text := self.archive.flat_text) is None:
+            return False if self.archive.description.is_export else None
+        code = _NO_CODE.sub("", text)
+        return bool(re.search(r"\b(time|sample|Clock)\b", code))
+
+    def on_time(self, inputs: Sequence[str], outputs: Sequence[str]) -> Self:
+        """Itself, or by model exchange if a direct effect between these ports would come late."""
+        if self.is_immediate or self.interface or self.step or obstacle(self.archive, "me"):
+            return self
+        declared = self.archive.description.feedthrough
+        is_direct = any(set(declared.get(name) or ()) & set(inputs) for name in outputs)
+        if not is_direct and (inner := [name for name in outputs if name not in self.outputs]):
+            with suppress(InputError):  # of other variables, only a twin tells
+                problem = self.twin().problem(inputs, inner)
+                is_direct = problem.depends(problem.y, problem.u)
+        return self.with_settings(interface="me") if is_direct else self
+
     @property
     def notes(self) -> list[Finding]:
         """What to know about any run of this plant."""
@@ -139,11 +164,11 @@ class Simulator:
         """What to know about a run between these ports."""
         return self.backend.notes(self.name, inputs, outputs, dt)
 
-    def twin(self) -> "Twin":
+    def twin(self, start_time: float | None = None) -> "Twin":
         """The checked equations, with this plant's values. NoTwin says why there are none."""
         from pyident.plants.twin.twin import Twin
 
-        return Twin.of(self.archive, self._changed, self.name)
+        return Twin.of(self.archive, self._changed, self.name, start_time)
 
     def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
         """A copy with these values."""
@@ -162,11 +187,15 @@ class Simulator:
         outputs: Sequence[str],
         first: Sequence[float] | None = None,
         sizes: tuple[float, ...] = (),
+        *,
+        time: float | None = None,
+        states: Sequence[float] | None = None,
     ) -> Instance:
         """A fresh instance to step by hand, with its inputs at `first` during initialisation.
 
         It is quick inside a job (see `jobs.run_job`). Elsewhere, each call is a trip to a worker.
         In model exchange, `sizes` other than 0 replace the nominal values of the states.
+        `time` and `states` replace the model's time and its continuous states at the start.
         """
         driven, read = tuple(map(self.writable, inputs)), self.readable(outputs)
         start = None if first is None else [float(value) for value in first]
@@ -182,6 +211,8 @@ class Simulator:
             outputs=read,
             first=start,
             sizes=sizes,
+            start_time=time,
+            states=None if states is None else tuple(states),
         )
         return self.backend.open(setup, self.timeout)
 

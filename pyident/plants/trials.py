@@ -3,8 +3,8 @@
 import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from pyident._support.errors import InputError
 from pyident.data.dataset import Dataset
 from pyident.fmi.instance import SimulationError
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import Recording
 
 # Steps are shares of a parameter's size.
 _NOISE_PROBE, _CURVATURE_PROBE = 1e-4, 1e-2
 _SHORTEST_STEP, _LONGEST_STEP = 1e-5, 3e-2
+_SHORTEST_CENTRAL = 3e-3
 _NOISE_ORDER = 4
 _NOISE_GAIN = np.sqrt(70)  # of a fourth difference
 _LEAST_SECONDS, _PATIENCE = 5.0, 30
@@ -30,7 +32,7 @@ class Trials:
     """
 
     plant: Plant
-    records: Sequence[Dataset]
+    records: Sequence[Recording]
     names: Sequence[str]
     lower: np.ndarray
     upper: np.ndarray
@@ -39,6 +41,7 @@ class Trials:
     runs: int = 0
     failures: list[str] = field(default_factory=list)
     steps: np.ndarray | None = None
+    central: float = 0.0  # if not 0, differences go to both sides, by so many steps
     _last: tuple[bytes, list[np.ndarray | None]] = field(default=(b"", []), repr=False)
     _last_slopes: tuple[bytes, list[np.ndarray] | None] = field(default=(b"", None), repr=False)
 
@@ -62,6 +65,9 @@ class Trials:
             return None
         if self.steps is None:
             self.steps = self._steps_above_noise(values[0], base[0], weights)
+        if self.central:
+            self._last_slopes = values.tobytes(), self._central_slopes(values, base, self.steps)
+            return self._last_slopes[1]
         slopes = self._slopes(values, base, self.steps)
         # A threshold that the FMU checks only at its steps shows no effect over a short move.
         is_flat = ~np.any([each.any(axis=(0, 1)) for each in slopes], axis=0)
@@ -70,6 +76,23 @@ class Trials:
             slopes = self._slopes(values, base, self.steps)
         self._last_slopes = values.tobytes(), slopes
         return slopes
+
+    def on(self, records: Sequence[Recording]) -> Self:
+        """Runs of these records instead, which may take longer."""
+        plant = self.plant.with_settings(timeout=None)
+        fresh: dict[str, Any] = {"failures": [], "_last": (b"", []), "_last_slopes": (b"", None)}
+        return replace(self, plant=plant, records=records, **fresh)
+
+    def centred(self, length: float) -> Self:
+        """The same runs, with central differences over `length` times the usual steps."""
+        return replace(self, central=length, _last_slopes=(b"", None))
+
+    def _central_slopes(
+        self, values: np.ndarray, base: list[np.ndarray], steps: np.ndarray
+    ) -> list[np.ndarray]:
+        steps = self.central * np.clip(steps, _SHORTEST_CENTRAL, _LONGEST_STEP / 2)
+        ahead, behind = (self._slopes(values, base, side * steps) for side in (1, -1))
+        return [(a + b) / 2 for a, b in zip(ahead, behind, strict=True)]
 
     def _slopes(
         self, values: np.ndarray, base: list[np.ndarray], steps: np.ndarray
@@ -124,19 +147,22 @@ class Trials:
 
     def _run(self, points: Sequence[tuple[int, np.ndarray]]) -> list[np.ndarray | None]:
         runs = [
-            {
-                "u": {name: self.records[record][name] for name in self.records[record].inputs},
-                "dt": self.records[record].dt,
-                "samples": len(self.records[record]),
-                "outputs": self.records[record].outputs,
-                "parameters": dict(zip(self.names, values, strict=True)),
+            self.records[record].as_run
+            | {
+                "parameters": self.records[record].known
+                | dict(zip(self.names, values, strict=True))
             }
             for record, values in points
         ]
         results = self._outcomes(runs) if runs else []
         self.runs += len(results)
         self.failures += [str(each) for each in results if isinstance(each, SimulationError)]
-        return [None if isinstance(each, SimulationError) else each.y_matrix for each in results]
+        return [
+            None
+            if isinstance(each, SimulationError)
+            else self.records[record].in_own_units(self.plant, each.y_matrix)
+            for (record, _), each in zip(points, results, strict=True)
+        ]
 
     def _outcomes(self, runs: list[dict[str, Any]]) -> list[Dataset | SimulationError]:
         try:

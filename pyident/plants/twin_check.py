@@ -8,6 +8,7 @@ import numpy as np
 from pyident.data.dataset import Dataset
 from pyident.engine.integrators import Scheme
 from pyident.engine.run import path, run
+from pyident.fmi.compatibility import obstacle
 from pyident.modelica.refusal import NoTwin
 from pyident.plants.run_checks import small_state_note
 from pyident.plants.runs import Run, run_many
@@ -24,11 +25,11 @@ from pyident.plants.twin.accuracy import (
 )
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.problem import TwinDynamics
-from pyident.plants.twin.twin import Twin
-from pyident.plants.twin.verdict import Verdict, fingerprint
+from pyident.plants.twin.twin import Twin, Verdict, fingerprint
 
 _SAMPLES = 60
 _PARTS = 16
+_TICKS_IN_A_SAMPLE = 3.7
 _PARAMETER_SHIFT = 0.03
 _SECONDS_FOR_A_RUN = 30.0
 
@@ -79,6 +80,8 @@ def _sample_time(plant: Simulator, twin: Twin) -> float:
     dt = (time_scale(*at_start) or duration) / 6
     if problem.uses_time:
         dt = max(dt, duration / _SAMPLES)
+    for _, period in problem.ticks:
+        dt = min(dt, _TICKS_IN_A_SAMPLE * period)
     fastest = np.abs(poles(*at_start).imag).max(initial=0)
     return float(f"{min(dt, 2 / fastest if fastest else np.inf):.2g}")
 
@@ -90,6 +93,8 @@ def _moved_parameters(plant: Simulator, twin: Twin) -> dict[str, float]:
         if variable is not None and variable.settable:
             # Downwards only, since an FMU may size its buffer by a delay's first value.
             value = twin.numbers[name] * (1 - _PARAMETER_SHIFT * rng.uniform(0.2, 1))
+            if name in twin.dae.equations.grids:  # all alike, or they would lose their order
+                value = twin.numbers[name] * (1 - _PARAMETER_SHIFT)
             if twin.dae.states != twin.dae.equations.states and variable.causality != "parameter":
                 # Of tied states, the binary may take its start from others than the twin does.
                 value = value or _PARAMETER_SHIFT * rng.uniform(0.2, 1) * (variable.nominal or 1.0)
@@ -124,9 +129,10 @@ def _error(plant: Simulator, twin: Twin, dt: float) -> float | None:
             "samples": _SAMPLES,
             "outputs": outputs,
         }
-        errors: list[float] = []
+        errors: list[tuple[float, str]] = []
         stepping = None
         for binary in _ever_more_exact(plant, twin, dt):
+            late = not binary.on_time(twin.inputs, outputs).is_immediate
             (record,) = run_many(binary, [job])
             if not isinstance(record, Dataset):
                 if stepping is None:
@@ -134,15 +140,16 @@ def _error(plant: Simulator, twin: Twin, dt: float) -> float | None:
                 continue
             parts, scheme = stepping = stepping or _stepping(problem, dt, u)
             with path(compiled=False):
-                step = discretise(problem, scheme, dt / parts, binary.runs_by == "cs")
+                step = discretise(problem, scheme, dt / parts, late)
                 y = run(step, none, np.repeat(u, parts, axis=0))[::parts]
             columns = [record.outputs.index(name) for name in outputs]
-            errors.append(distance(y, record.y_matrix[:, columns]))
-            if errors[-1] <= PROMISE:
-                return errors[-1]
+            each = [distance(y[:, [at]], record.y_matrix[:, [c]]) for at, c in enumerate(columns)]
+            errors.append(max(zip(each, outputs, strict=True)))
+            if errors[-1][0] <= PROMISE:
+                return errors[-1][0]
         if errors:
             cause = small_state_note(Run.of(plant, **job))
-            raise NoTwin(_disagreement(min(errors)) + (f". {cause[:-1]}" if cause else ""))
+            raise NoTwin(_disagreement(*min(errors)) + (f". {cause[:-1]}" if cause else ""))
     return None
 
 
@@ -165,14 +172,15 @@ def _ever_more_exact(plant: Simulator, twin: Twin, dt: float) -> Iterator[Simula
     if twin.dae.delays:  # the binary joins the past values that it has stored by straight lines
         yield plant.with_settings(step=dt / 64)
         yield plant.with_settings(step=dt / 4096)
-    if "me" in plant.archive.description.interfaces:
+    if not obstacle(plant.archive, "me"):
         yield plant.with_settings(interface="me", tolerance=1e-10)
 
 
-def _disagreement(error: float) -> str:
+def _disagreement(error: float, output: str) -> str:
     if not np.isfinite(error):
         return "the twin found no solution on a test input that the binary can run"
     return (
-        f"on a test input the twin differs from the binary by {error:.1e} of an output's range, "
-        f"where {PROMISE:.0e} is allowed"
+        f"on a test input the twin differs from the binary in {output}, by {error:.1e} of its "
+        f"range, where {PROMISE:.0e} is allowed. Either may be at fault, so check {output} by hand "
+        "before you rely on the binary"
     )

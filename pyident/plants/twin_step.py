@@ -12,7 +12,8 @@ from pyident.engine.step import Step, column
 from pyident.engine.system import System
 from pyident.plants.simulator import Simulator
 from pyident.plants.twin.accuracy import PROMISE, Choice, choose_unseen, confirmed_run
-from pyident.plants.twin.discretise import discretise
+from pyident.plants.twin.discretise import discretise, with_slopes
+from pyident.plants.twin.problem import START
 
 
 def twin_step(
@@ -37,7 +38,9 @@ def twin_step(
         )
         warn(Finding("twin-inaccurate", message, plant.name))
     problem = twin.problem(inputs, outputs, free)
-    return discretise(problem, choice.scheme, dt, not plant.is_immediate), choice
+    return discretise(
+        problem, choice.scheme, dt, not plant.on_time(inputs, outputs).is_immediate
+    ), choice
 
 
 def twin_system(plant: Simulator, dt: float, outputs: Names | None = None) -> System:
@@ -71,14 +74,22 @@ def free_function(
 
 
 def twin_record(
-    plant: Simulator, dt: float, inputs: Sequence[str], outputs: Sequence[str], u: np.ndarray
+    plant: Simulator,
+    dt: float,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    u: np.ndarray,
+    linear: Sequence[int],
+    origin: float | None,
 ) -> np.ndarray | None:
     """A whole run in this process. None if one scheme for all of its samples does not do."""
-    twin = plant.twin()
+    twin = plant.twin(origin)
     # Changed values stay symbols, so that a sweep over them builds its steps once.
-    free = [name for name in plant.changed if name in twin.parameters and name not in inputs]
+    changed = [name for name in plant.changed if name in twin.parameters and name not in inputs]
+    free = [] if twin.dae.equations.events.ticks else [*changed, START]
+    problem = twin.problem(inputs, outputs, free, [inputs[at] for at in linear])
     p = np.array([twin.numbers[name] for name in free], dtype=float)
-    return confirmed_run(twin.problem(inputs, outputs, free), dt, u, p, plant.tolerance)
+    return confirmed_run(problem, dt, with_slopes(u, linear, dt), p, plant.tolerance)
 
 
 def _output_names(plant: Simulator, outputs: Names | None) -> list[str]:

@@ -30,7 +30,9 @@ def test_a_pulse_of_one_sample_is_never_stepped_over(awkward, interface):
 def test_feedthrough_is_late_and_warned_of_in_co_simulation_only(awkward, finds):
     u = {"u": [1.0, 2.0, 3.0, 4.0]}
     with finds("feedthrough-late"):
-        assert awkward.simulate(u, 1.0, outputs="direct").y.tolist() == [1, 1, 2, 3]
+        late = awkward.with_settings(interface="cs").simulate(u, 1.0, outputs="direct")
+    assert late.y.tolist() == [1, 1, 2, 3]
+    assert awkward.simulate(u, 1.0, outputs="direct").y.tolist() == [1, 2, 3, 4]
     exchange = awkward.with_settings(interface="me")
     assert exchange.simulate(u, 1.0, outputs="direct").y.tolist() == [1, 2, 3, 4]
 

@@ -14,7 +14,7 @@ from pyident._support.files import shipped
 from pyident.fmi.archive import Archive
 from pyident.modelica.omc import Source
 from pyident.plants.plant import shipped_plants
-from pyident.plants.twin.verdict import stored_verdict
+from pyident.plants.twin.twin import stored_verdict
 
 PORTS = {
     "BoilerCascade": ({"u": "1"}, {"y_inner": "1", "y_outer": "1"}),

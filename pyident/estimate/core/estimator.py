@@ -75,7 +75,7 @@ class Estimator(Generic[Kind]):
         if options.starts is not None:
             self._try_other_starts(start, options.starts - 1)
         elif count := self.estimable.affordable_starts(bool(np.isfinite(self.best.cost))):
-            self._try_other_starts(start, 0 if self._leaves_only_noise() else count)
+            self._try_other_starts(start, 0 if self.leaves_only_noise() else count)
         if self.best is not adapted:
             self._adapt()
 
@@ -155,9 +155,9 @@ class Estimator(Generic[Kind]):
         if not self.best.converged:
             return True
         is_poor = self.best.rms > _POOR_FIT * self.estimable.spread
-        return bool(is_poor.any()) and not self._leaves_only_noise()
+        return bool(is_poor.any()) and not self.leaves_only_noise()
 
-    def _leaves_only_noise(self) -> bool:
+    def leaves_only_noise(self) -> bool:
         """Whether no other optimum could be much better: all errors are white, or nil."""
         if not self.best.converged:
             return False

@@ -89,7 +89,7 @@ class Shooting:
         """The states of a whole run; where that has run away, the initial ones."""
         estimable, found = self.estimable, []
         for record, part in enumerate(estimable.records.parts):
-            step, rows = estimable.recording(p, record, False)[0], estimable.records.rows[record]
+            step, rows = estimable.recording(p, record, False)[0], estimable.rows(p)[record]
             own = p[estimable.places[record]]
             state, is_near = begin(step, own, rows[0]), True
             nodes: list[np.ndarray] = []

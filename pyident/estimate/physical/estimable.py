@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from pyident.engine.step import Step, replay
 from pyident.engine.system import Port
 from pyident.estimate.core.estimable import Estimable
 from pyident.models.parameters import Parameter
-from pyident.plants.calibrated import CalibratedPlant, careful_scheme
+from pyident.plants.calibrated import CalibratedPlant, History, careful_scheme
+from pyident.plants.conditions import conversions
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import Clock, Recording
 from pyident.plants.trials import Trials
 
 # Shares of an output's spread. Below them, what is left is the integrator's error and not noise.
@@ -24,6 +26,8 @@ _RESOLUTION, _EXACT, _EXACT_AT_MOST = 1e-7, 1e-4, 1e-3
 # seconds, so that every machine gives the same answer.
 _STARTS, _SAMPLES = 4, 3e4
 MOST_STARTS = 12
+# A direction that is weaker cannot be told from one with no effect at all.
+_TWIN_RANK, _DIFFERENCES_RANK = 1e-6, 3e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,22 +37,33 @@ class PlantEstimable(Estimable):
     Each record is a recording behind the time for which the plant settles. `scheme` is the twin's,
     while the twin is trusted, and `gap` the RMS by which the binary differs from it at the optimum.
     With `spares_twin` the plant has a twin, but its binary is the faster way to the optimum.
+    `coarseness` is the strongest direction that the errors of the differences alone can explain.
     """
 
     plant: Plant
     unknowns: Sequence[Parameter]
-    recordings: Sequence[Dataset]
+    recordings: Sequence[Recording]
     settle: float
     trials: Trials
     scheme: Scheme | None = None
     gap: np.ndarray | None = None
     spares_twin: bool = False
+    clock: Clock | None = None
+    initial_states: tuple[str, ...] = ()
+    coarseness: float = 0.0
 
     physical: ClassVar[bool] = True
     exact: ClassVar[bool] = False
     may_fail: ClassVar[bool] = True
-    # Differences are too coarse to tell a weaker direction from one with no effect at all.
-    rank_tolerance: ClassVar[float] = 3e-4
+
+    @property
+    def rank_tolerance(self) -> float:  # type: ignore[override]
+        return _TWIN_RANK if self.exact else max(_DIFFERENCES_RANK, self.coarseness)
+
+    @cached_property
+    def runner(self) -> Plant:
+        """The plant as it runs between the records' ports."""
+        return self.plant.on_time(self.records.first.inputs, self.records.first.outputs)
 
     @property
     def own(self) -> Sequence[Parameter]:
@@ -89,6 +104,17 @@ class PlantEstimable(Estimable):
             each.name: getattr(self, each.name) for each in fields(PlantEstimable)
         }
         return replace(PlantEstimable(**same), trials=trials, scheme=scheme)
+
+    def with_intersample(self, kinds: dict[str, str]) -> Self:
+        """The same problem, if these inputs did that between their samples."""
+        parts = [
+            Recording.of(
+                each.replace(intersample=each.intersample | kinds), each.known, each.model_time
+            )
+            for each in self.trials.records
+        ]
+        trials = self.trials.on(parts)
+        return replace(self, records=replace(self.records, parts=parts), trials=trials)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -131,9 +157,24 @@ class PlantEstimable(Estimable):
         """Its parameters are those that were estimated."""
         first, records = self.recordings[0], self.recordings
         own = numbers[: len(self.own)]
-        plant = self.plant.with_parameters(
+        plant = self.plant.with_parameters(first.known).with_parameters(
             {new.name: new.value for new, old in zip(own, self.own, strict=True)
              if not (new.fixed and new.value == old.value)}
+        )  # fmt: skip
+        units, values = (
+            conversions(plant, first.units),
+            self.values(np.array([e.value for e in numbers])),
+        )
+        local = [at for at, each in enumerate(own) if each.name in self.local]
+        differing = [
+            record.known | {own[at].name: float(row[at]) for at in local}
+            for record, row in zip(records, values, strict=True)
+        ]
+        several = records if len(records) > 1 else ()
+        history = History(
+            first.model_time, self.clock, tuple(differing[: len(several)]),
+            tuple(each.digest for each in several), tuple(each.number for each in several),
+            self.initial_states,
         )  # fmt: skip
 
         def port(name: str) -> Port:
@@ -141,6 +182,8 @@ class PlantEstimable(Estimable):
             own = replace(
                 plant.port(name), low=float(np.nanmin(signal)), high=float(np.nanmax(signal))
             )
+            if name in units:
+                own = replace(own, unit=first.units[name], start=units[name].inverse(own.start))
             return own if name in plant.inputs else replace(own, start=float(np.nanmean(signal)))
 
         return CalibratedPlant(
@@ -153,8 +196,9 @@ class PlantEstimable(Estimable):
             scheme=careful_scheme(plant, first.inputs, first.outputs, first.dt, self.scheme)
             if self.scheme or self.spares_twin
             else None,
-            late=plant.runs_by == "cs",
+            late=self.runner.runs_by == "cs",
             settle=self.settle,
             starts=self.local,
             noise=self.noise,
+            history=history,
         )

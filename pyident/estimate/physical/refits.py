@@ -1,5 +1,6 @@
 """The decisions that calibrate a plant again: is the twin right there, and what acts at all?"""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,10 +9,13 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
-from pyident.engine.problem import Factor
+from pyident.data.intersample import fits_far_better, other_intersample
+from pyident.engine.problem import Factor, column_norms
+from pyident.engine.residuals import Residuals
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
-from pyident.estimate.core.optimise import converge
+from pyident.estimate.core.monitor import check
+from pyident.estimate.core.optimise import converge, refine
 from pyident.estimate.physical.estimable import PlantEstimable
 from pyident.estimate.physical.twin import TwinEstimable
 
@@ -20,7 +24,12 @@ _OF_THE_SPREAD, _OF_THE_RESIDUALS = 5e-4, 0.2
 _SIGNIFICANT = 10.0  # a gain in twice the log-likelihood that chance does not give
 _NUDGE = 0.01  # of a parameter's size, or of the outputs' spread, whichever is less
 _SLOPE_MISMATCH = 1.6
+_FEW_STEPS = 6
 _NO_EFFECT = 1e-9  # of the outputs' spread
+# A direction is flat if it is within so many times its error; but never if it is this strong.
+_WITHIN_ERROR, _SURELY_SEEN = 4.0, 0.05
+# The scan for a model with switches: points for each unknown, and its budget in samples of runs.
+_POINTS, _FEWEST_POINTS, _SAMPLES_TO_SCAN = 150, 30, 1e5
 
 
 def check_the_twin(estimator: Estimator[PlantEstimable]) -> None:
@@ -93,6 +102,124 @@ def hold_what_has_no_effect(estimator: Estimator[PlantEstimable]) -> None:
     matrix = np.delete(best.factor.matrix, [estimable.free.index(i) for i in idle], axis=1)
     factor = Factor(matrix, best.factor.count)
     estimator.best = replace(best, p=estimator.estimable.pinned(best.p), factor=factor)
+
+
+def try_the_other_intersample(estimator: Estimator[PlantEstimable]) -> None:
+    """Only a finding comes of it: what the inputs did between samples is for the user to say."""
+    estimable, best = estimator.estimable, estimator.best
+    is_twins = isinstance(estimable, TwinEstimable) or estimable.scheme is None
+    if not is_twins or best.segmented is not None or estimator.leaves_only_noise():
+        return
+    for kinds in other_intersample(estimable.recordings):
+        with suppress(InputError):  # the FMU can only hold its inputs
+            other = refine(
+                estimable.with_intersample(kinds), Estimate(best.p, best.initial), _FEW_STEPS
+            )
+            if np.isfinite(other.cost) and (found := fits_far_better(kinds, best.rms, other.rms)):
+                estimator.findings.append(found)
+                return
+
+
+def measure_the_differences(estimator: Estimator[PlantEstimable]) -> None:
+    """Find how weak a direction the differences can still tell from a flat one.
+
+    Two central Jacobians, over steps of different length, differ by about their error.
+    """
+    estimable, best = estimator.estimable, estimator.best
+    if (
+        estimable.exact
+        or best.factor is None
+        or best.weighted_by is None
+        or len(estimable.free) < 2
+    ):
+        return
+    jacobians = []
+    for length in (2.0, 1.0):
+        central = replace(estimable, trials=estimable.trials.centred(length))
+        residuals = central.residuals(best.p, best.weighted_by)
+        theta = residuals.pack(best.initial)
+        jacobians.append(_jacobian(residuals, theta))
+    estimable.trials.runs = central.trials.runs
+    if not np.isfinite(jacobians).all():
+        return
+    longer, shorter = np.array(jacobians) / column_norms(jacobians[1])
+    _, strengths, directions = np.linalg.svd(shorter, full_matrices=False)
+    errors = np.linalg.norm((longer - shorter) @ directions.T, axis=0)
+    is_flat = strengths < np.minimum(_WITHIN_ERROR * errors, _SURELY_SEEN)
+    estimator.estimable = replace(central, coarseness=1.1 * strengths[is_flat].max(initial=0.0))
+    estimator.best = replace(best, factor=residuals.linearise(theta, True))
+
+
+def _jacobian(residuals: Residuals, theta: np.ndarray) -> np.ndarray:
+    blocks = []
+    for record in range(len(residuals.records)):
+        for chunk in residuals.rows(theta, record):
+            blocks.append(np.zeros((len(chunk), len(theta))))
+            blocks[-1][:, residuals.columns(record)[:-1]] = chunk[:, :-1]
+    return np.vstack(blocks)
+
+
+def search_among_switches(estimator: Estimator[PlantEstimable]) -> None:
+    """A switch that comes a sample sooner makes another valley, so the cost has very many.
+
+    Descents from a few starts miss the deepest. DIRECT divides the whole box, by plain runs.
+    """
+    estimable, best = estimator.estimable, estimator.best
+    if (
+        estimable.options.starts is not None
+        or estimable.options.constraints
+        or best.segmented is not None
+    ):
+        return
+    if not _has_switches(estimable) or estimator.leaves_only_noise():
+        return
+    from scipy.optimize import direct  # slow to import
+
+    own = [i for i in estimable.free if i in estimable.places[:, : len(estimable.own)]]
+    low, high = (each[own] for each in estimable.bounds(best.p))
+    near = np.sort([best.p[own] / 3, best.p[own] * 3], axis=0) + [[-1e-9], [1e-9]] * (
+        best.p[own] == 0
+    )
+    box = np.where(np.isfinite(high - low), [low, high], np.clip(near, low, high))
+    logarithmic = estimable.logarithmic[own]
+    box = np.log(box, out=box.copy(), where=logarithmic)
+    y = np.vstack([each.y_matrix for each in estimable.records.parts])
+    tried: list[tuple[float, int, np.ndarray]] = []
+
+    def misfit(z: np.ndarray) -> float:
+        check()
+        p = best.p.copy()
+        p[own] = np.clip(np.exp(z, out=z.copy(), where=logarithmic), low, high)
+        runs = estimable.simulate(p)
+        # By absolute errors, which neither an outlier nor one missed switch can rule.
+        errors = np.nanmean(np.abs(y - np.vstack(runs)), axis=0) if runs else 1e3 * estimable.spread
+        tried.append((float(np.log(errors + estimable.resolution).sum()), len(tried), p))
+        return tried[-1][0]
+
+    count = int(np.clip(_SAMPLES_TO_SCAN / len(y), _FEWEST_POINTS, _POINTS * len(own)))
+    direct(misfit, list(map(tuple, box.T)), maxfun=count, locally_biased=False, eps=1e-3)
+    for _, _, p in sorted(tried)[:1]:
+        found = converge(estimable, Estimate(p), estimator.monitor)
+        estimator.offer(f"the best of {len(tried)} points, for its switches", found)
+
+
+def _has_switches(estimable: PlantEstimable) -> bool:
+    """Those of a twin that its derivatives follow are corners, which make no valleys."""
+    if estimable.exact:
+        return False
+    archive = estimable.plant.archive
+    if estimable.scheme is not None:
+        return True  # differences of the twin's runs, for its jumps
+    return archive.description.indicators > (archive.flat_text or "").count("delay(")
+
+
+REFITS = (
+    check_the_twin,
+    search_among_switches,
+    try_the_other_intersample,
+    hold_what_has_no_effect,
+    measure_the_differences,
+)
 
 
 class _Effects:

@@ -14,7 +14,13 @@ from pyident.fmi import values as fmu_values
 from pyident.fmi.description import REAL_TYPES
 from pyident.plants.initial_state import named_like_starts
 from pyident.plants.plant import Plant
-from pyident.plants.runs import Run, settling_samples
+from pyident.plants.recordings import (
+    Clock,
+    Recording,
+    known_values,
+    plant_recordings,
+    without_parameters,
+)
 from pyident.plants.trials import own_value
 from pyident.plants.twin.twin import Twin
 
@@ -23,17 +29,43 @@ Free = Mapping[str, Any] | Sequence[str] | str
 
 
 def matched_records(
-    plant: Plant, data: Dataset | Sequence[Dataset], ports: Mapping[str, str], settle: float
-) -> list[Dataset]:
-    """Unbroken recordings whose signals carry the names of the plant's variables."""
+    plant: Plant,
+    data: Dataset | Sequence[Dataset],
+    ports: Mapping[str, str],
+    known: Mapping[str, Any],
+    start_time: float | Sequence[float] | None,
+    settle: float,
+) -> tuple[list[Recording], Clock | None]:
+    """Recordings with the names of the plant's variables, and the units of the first one."""
     given: Any = data if isinstance(data, list | tuple) else [data]
-    if all(isinstance(each, Dataset) for each in given):
-        given = [_renamed(plant, each, ports) for each in given]
-    records = recordings(given)
-    for record in records:
-        Run.of(plant, {name: record[name] for name in record.inputs}, record.dt,
-                    outputs=record.outputs, samples=len(record), settle=settle)  # fmt: skip
-    return records
+    if not (given and all(isinstance(each, Dataset) for each in given)):
+        recordings(given)  # says what is wrong
+    named: list[Dataset] = []
+    values = known_values(known, len(given))
+    for number, (each, own) in enumerate(zip(given, values, strict=True)):
+        each, columns = without_parameters(plant, _renamed(plant, each, ports))
+        own.update(columns | own)
+        first = named[0] if named else each
+        if ({*each.inputs}, {*each.outputs}) != ({*first.inputs}, {*first.outputs}):
+            raise InputError(
+                f"Recording {number + 1} has the signals {listed(each.inputs + each.outputs)}, but "
+                f"the first has {listed(first.inputs + first.outputs)}; choose the same in each."
+            )
+        named.append(each.select(first.inputs, first.outputs))
+    names = {name for own in values for name in own}
+    values = [
+        {name: plant.parameters[name] for name in names & plant.parameters.keys()} | own
+        for own in values
+    ]
+    return plant_recordings(plant, named, named[0].units, values, start_time, settle)
+
+
+def split_per_recording(given: Names | Mapping[str, Any]) -> tuple[list[str], dict[str, Any]]:
+    """Those that are estimated for each recording, and those whose values are known."""
+    if not isinstance(given, Mapping):
+        return list(as_names(given)), {}
+    known = {name: values for name, values in given.items() if values is not None}
+    return [name for name in given if name not in known], known
 
 
 def _renamed(plant: Plant, data: Dataset, ports: Mapping[str, str]) -> Dataset:
@@ -65,6 +97,7 @@ def _renamed(plant: Plant, data: Dataset, ports: Mapping[str, str]) -> Dataset:
         u={name: data[signals[name]] for name in inputs},
         y={name: data[signal] for name, signal in signals.items() if name not in inputs},
         units={name: data.units[each] for name, each in signals.items() if each in data.units},
+        intersample={name: data.intersample.get(signals[name], "hold") for name in inputs},
     )
 
 
@@ -80,28 +113,22 @@ def ports_in_a_loop(plant: Plant, data: Dataset) -> dict[str, str]:
     return {name: port for name, (component, _, port) in ours.items() if component in components}
 
 
-def after_settling(record: Dataset, settle: float) -> Dataset:
-    """The record behind a stretch in which its first input is held and nothing is measured."""
-    before = ((settling_samples(settle, record.dt), 0), (0, 0))
-    return record.replace(
-        u=np.pad(record.u_matrix, before, mode="edge") if record.inputs else None,
-        y=np.pad(record.y_matrix, before, constant_values=np.nan),
-    )
-
-
 def free_parameters(
     plant: Plant,
     twin: Twin | None,
     outputs: Sequence[str],
     free: Free,
     initial: str,
-    per_recording: Names,
+    per_recording: Sequence[str],
+    known: Iterable[str],
 ) -> tuple[dict[str, Bounds], list[str]]:
     """The bounds of all that is free, and those of the names that set the initial state."""
     bounds = checked_bounds(plant, free)
-    for name in as_names(per_recording):
+    for name in per_recording:
         if name not in bounds:
             raise unknown("free parameter", name, bounds, "free")
+    for name in bounds.keys() & set(known):
+        raise InputError(f"{name} is both free and known for each recording; keep one.")
     starts = named_like_starts(plant)
     if twin is not None:
         settable = [
@@ -115,7 +142,7 @@ def free_parameters(
                 f"No parameter of {plant.name} is known to set its initial state. Name those that "
                 "do among the free ones, and in per_recording (--per-recording)."
             )
-        bounds |= checked_bounds(plant, [name for name in starts if name not in bounds])
+        bounds |= checked_bounds(plant, [name for name in starts if name not in (*bounds, *known)])
     if not bounds:
         example = next(iter(plant.parameters), "k")
         raise InputError(
@@ -123,7 +150,7 @@ def free_parameters(
             f"free={{{example!r}: (low, high)}} in Python. "
             f"{plant.name} has {listed(plant.parameters)}."
         )
-    return bounds, [name for name in bounds if name in starts or name in as_names(per_recording)]
+    return bounds, [name for name in bounds if name in starts]
 
 
 def checked_bounds(plant: Plant, free: Free) -> dict[str, Bounds]:

@@ -4,12 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyident._support.errors import RunError
+from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding
 from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.monitor import watched
 from pyident.estimate.physical.estimable import PlantEstimable
+from pyident.estimate.physical.profile import Profile, profile
 from pyident.estimate.result import FitResult, build_result
 from pyident.plants.calibrated import CalibratedPlant
+from pyident.plants.conditions import unit_notes
 from pyident.plants.plant import Plant
 from pyident.plants.run_checks import solver_notes
 from pyident.plants.runs import Run
@@ -43,6 +46,21 @@ class Calibration(FitResult):
         """The plant with its new values, and with the first recording's initial state."""
         return self.model.plant
 
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """A parameter's profile-likelihood interval, by calibrating again at other values of it.
+
+        Args:
+            name: One of `parameters`.
+            level: The confidence.
+
+        Returns:
+            The interval. Unlike ± `std` it can be lopsided, or open where the data sets no limit.
+        """
+        if self._origin is None:
+            raise InputError("A pickled result has lost its data. Take the profile before that.")
+        with watched():
+            return profile(*self._origin, name, level)
+
 
 def calibration_of(estimator: Estimator[PlantEstimable]) -> Calibration:
     estimable, best, monitor = estimator.estimable, estimator.best, estimator.monitor
@@ -53,7 +71,8 @@ def calibration_of(estimator: Estimator[PlantEstimable]) -> Calibration:
     found = [
         *estimator.findings,
         *_failed_trials(estimable, *counts),
-        *estimable.plant.notes_on(first.inputs, first.outputs, first.dt),
+        *unit_notes(estimable.plant, first.units),
+        *estimable.runner.notes_on(first.inputs, first.outputs, first.dt),
         *(_solver_notes(estimable, best.p) if best.converged else ()),
     ]
 
@@ -88,12 +107,11 @@ def _solver_notes(estimable: PlantEstimable, p: np.ndarray) -> list[Finding]:
     """Where the binary's runs gave the optimum, their errors have gone into the estimates."""
     if estimable.scheme is not None:
         return []
-    trials, record = estimable.trials, estimable.records.first
+    trials, record = estimable.trials, estimable.trials.records[0]
     plant = trials.plant.with_parameters(
         dict(zip(trials.names, estimable.values(p)[0], strict=True))
     )
-    signals = {name: record[name] for name in record.inputs}
-    run = Run.of(plant, signals, record.dt, outputs=record.outputs, samples=len(record))
+    run = Run.of(plant, **record.as_run, parameters=record.known)
     try:
         return solver_notes(run, run.outputs_matrix())
     except RunError:

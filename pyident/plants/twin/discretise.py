@@ -1,5 +1,7 @@
 """A twin's equations over one sample, as the engine's step."""
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -8,11 +10,14 @@ import numpy as np
 
 from pyident.engine.integrators import INSIDE, Scheme, substep
 from pyident.engine.step import Step, column
+from pyident.modelica.refusal import NoTwin
 from pyident.plants.twin.delays import DelayHistory, Pieces
 from pyident.plants.twin.problem import TwinDynamics
 
 _MOST_UNROLLED = 20_000
 _MOST_CUTS = 3
+_MOST_TICKS = 200
+_ON_TIME = 1e-6  # of a sample, or of the time between ticks
 _NEVER = 1e300
 _MOMENT = 1e-9  # of a sample
 
@@ -33,6 +38,12 @@ def clock_place(problem: TwinDynamics) -> int | None:
     return before if problem.uses_time else None
 
 
+def with_slopes(u: np.ndarray, linear: Sequence[int], dt: float) -> np.ndarray:
+    """The step's inputs: u, and then each `linear` column's slope up to the next row."""
+    own = u[:, list(linear)]
+    return np.hstack([u, np.diff(own, axis=0, append=own[-1:]) / dt]) if linear else u
+
+
 def physical_places(problem: TwinDynamics, late: bool) -> list[int]:
     """The entries of the step's state that measurements may correct: all but the bookkeeping."""
     shown = problem.x.numel() + problem.z.numel() + problem.computed.numel() + problem.uses_time
@@ -51,6 +62,11 @@ class _Sample:
         self.advance = substep(problem, scheme) if problem.x.numel() else None
         is_plain = not problem.loops and not (scheme.implicit and self.advance)
         size = self.advance.n_instructions() * scheme.substeps if self.advance else 0
+        self.ticks = sum(math.ceil(dt / period - _ON_TIME) for _, period in set(problem.ticks))
+        if self.ticks > _MOST_TICKS:
+            raise NoTwin(f"`sample()` ticks over {_MOST_TICKS} times in a sample of {dt:g} s")
+        size *= 1 + self.ticks
+        self.near = _ON_TIME * min([dt, *(period for _, period in problem.ticks)])
         self.kind = kind = ca.SX if is_plain and size <= _MOST_UNROLLED else ca.MX
         self.late = _direct_outputs(problem) if late else []
         self.u, self.p = kind.sym("u", problem.u.numel()), kind.sym("p", problem.p.numel())
@@ -59,7 +75,12 @@ class _Sample:
         self.clock = kind.sym("clock", int(problem.uses_time))
         self.shown = kind.sym("shown", len(self.late))
         self.t = self.clock * dt if problem.uses_time else 0.0
-        self.held = ca.vertcat(self.u, self.p, self.computed)
+        from_zero = kind(self.u)
+        for at, place in enumerate(problem.linear, self.u.numel() - len(problem.linear)):
+            from_zero[place] -= self.u[at] * self.t
+        self.held = ca.vertcat(from_zero, self.p, self.computed)
+        clock = ca.Function("clock", [problem.t, problem.held], [problem.model_time])
+        self.now = clock(self.t, self.held)
         self.pieces = Pieces(
             [self._delay_time(each) for each in problem.delay_times.elements()], dt
         )
@@ -74,8 +95,9 @@ class _Sample:
         self._record_held()
         # Past the last jump at time 0, so that a delay of whole samples has arrived.
         now = [self._at_start(history) for history in histories]
-        z, y, _, valid = problem.read(self.t, self.x, self.z, column(now, kind), self.held)
-        x, z, last = self._integrate(z)
+        x = self._after_ticks(0.0, self.x, self.z, True)
+        z, y, _, valid = problem.read(self.t, x, self.z, column(now, kind), self.held)
+        x, z, last = self._integrate(x, z)
         shown = column([], kind)
         if self.late:
             z, at_end, _, _ = self._read(last, self.dt, x, z)
@@ -131,11 +153,10 @@ class _Sample:
             history.record(signals[at])
         return z
 
-    def _integrate(self, z: Any) -> tuple[Any, Any, int]:
-        x = self.x
+    def _integrate(self, x: Any, z: Any) -> tuple[Any, Any, int]:
         spans = self.pieces.spans()
         if self.advance and not self.histories:
-            spans = [(0, *span) for span in _timed_spans(self.problem, self.t, self.held, self.dt)]
+            spans = [(0, *span) for span in self._timed_spans()]
         for piece, begin, length in spans:
             h = length / self.scheme.substeps
             z = self._record(piece, begin, x, z, side=1.0)
@@ -145,7 +166,46 @@ class _Sample:
                     d = [self._delayed(piece, time + stage * h) for stage in self.scheme.stages]
                     x, z = self.advance(self.t + time, x, z, ca.horzcat(*d), self.held, h)
                 z = self._record(piece, time + h, x, z, side=-1.0)
+            if self.ticks:  # one at the sample's end belongs to the next sample
+                is_due = ca.logic_and(length > self.near, begin + length < self.dt - self.near)
+                x = self._after_ticks(begin + length, x, z, is_due)
         return x, z, piece
+
+    def _after_ticks(self, time: Any, x: Any, z: Any, is_due: Any) -> Any:
+        """x after the `when` clauses that act at this time within the sample."""
+        if not self.ticks:
+            return x
+        none, now = self.kind(0, 1), self.now + time
+        ticking = [
+            is_due * (self._next_tick(now - self.near, *tick) < now + self.near)
+            for tick in self.problem.ticks
+        ]
+        z = self.problem.read(self.t + time, x, z, none, self.held)[0]
+        return self.problem.jump(self.t + time, x, z, none, self.held, column(ticking, self.kind))
+
+    @staticmethod
+    def _next_tick(time: Any, start: float, period: float) -> Any:
+        return start + period * ca.fmax(ca.ceil((time - start) / period), 0)
+
+    def _timed_spans(self) -> list[tuple[Any, Any]]:
+        """The start and length of each piece, cut at ticks and where `time > 10` switches."""
+        problem, dt = self.problem, self.dt
+        waits = _waits(problem) if problem.uses_time else []
+        if not (waits or self.ticks):
+            return [(0.0, dt)]
+        ahead = [_NEVER, *(ca.if_else(wait > 0, wait, _NEVER) for wait in waits)]
+        next_switch = ca.Function("wait", [problem.t, problem.held], [ca.mmin(column(ahead))])
+        moment, edges = _MOMENT * dt, [0.0]
+        for _ in range(min(len(waits), _MOST_CUTS) + self.ticks):
+            cut = edges[-1] + moment + next_switch(self.t + edges[-1] + moment, self.held)
+            for tick in set(problem.ticks):
+                ticks_at = self._next_tick(self.now + edges[-1] + self.near, *tick) - self.now
+                cut = ca.fmin(cut, ticks_at)
+            edges.append(ca.if_else(cut < dt + moment, cut, dt))
+        # A switch at the sample's very end leaves an empty piece. That piece still carries the
+        # derivative by the switch's time, so it must lie on the far side.
+        spans = [(begin, end - begin) for begin, end in zip(edges, [*edges[1:], dt], strict=True)]
+        return [(begin + moment * (length < moment), length) for begin, length in spans]
 
     def _start(self) -> ca.Function:
         problem = self.problem
@@ -159,23 +219,6 @@ class _Sample:
         fill = [d[at] for at, history in enumerate(self.histories) for _ in range(history.size)]
         state = [x, z, computed, kind.zeros(self.clock.numel()), column(shown, kind), *fill]
         return ca.Function("start", [u, p], [column(state, kind), column(fill, kind)])
-
-
-def _timed_spans(problem: TwinDynamics, t: Any, held: Any, dt: float) -> list[tuple[Any, Any]]:
-    """The start and length of each piece of the sample from t, cut where `time > 10` switches."""
-    waits = _waits(problem) if problem.uses_time else []
-    if not waits:
-        return [(0.0, dt)]
-    ahead = [ca.if_else(wait > 0, wait, _NEVER) for wait in waits]
-    next_switch = ca.Function("wait", [problem.t, problem.held], [ca.mmin(column(ahead))])
-    moment, edges = _MOMENT * dt, [0.0]
-    for _ in range(min(len(waits), _MOST_CUTS)):
-        cut = edges[-1] + moment + next_switch(t + edges[-1] + moment, held)
-        edges.append(ca.if_else(cut < dt + moment, cut, dt))
-    # A switch at the sample's very end leaves an empty piece. That piece still carries the
-    # derivative by the switch's time, so it must lie on the far side.
-    spans = [(begin, end - begin) for begin, end in zip(edges, [*edges[1:], dt], strict=True)]
-    return [(begin + moment * (length < moment), length) for begin, length in spans]
 
 
 def _waits(problem: TwinDynamics) -> list[Any]:

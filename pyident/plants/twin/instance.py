@@ -6,7 +6,9 @@ from pyident._support.errors import RunError
 from pyident.engine.integrators import Scheme
 from pyident.engine.run import State, begin, evaluate
 from pyident.engine.step import Step
-from pyident.fmi.instance import Instance, Setup
+from pyident.fmi.description import OUTPUT_STATE
+from pyident.fmi.instance import Instance, Setup, checked_states
+from pyident.fmi.instance import State as Moment
 from pyident.plants.twin.accuracy import choose_unseen, ladders
 from pyident.plants.twin.discretise import discretise
 from pyident.plants.twin.twin import Twin
@@ -22,9 +24,12 @@ class TwinInstance(Instance):
     Delay lines are laid out for one scheme, so a plant with a delay keeps its first.
     """
 
+    saves_state = True
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.name, setup.outputs, setup.first)
-        twin, dt, first = Twin.of(setup.archive, setup.values, setup.name), setup.dt, setup.first
+        twin = Twin.of(setup.archive, setup.values, setup.name, setup.start_time)
+        dt, first = setup.dt, setup.first
         ports = [each.name for each in setup.inputs], [each.name for each in setup.outputs]
         self._problem, self._dt = twin.problem(*ports), dt
         self._u = np.array([twin.numbers[each] for each in ports[0]] if first is None else first)
@@ -38,6 +43,21 @@ class TwinInstance(Instance):
         self._state = begin(self._step(self._ladder[0]), _NONE, self._u)
         self._scale = self._problem.scales(self._problem.x)
         self._ahead: list[np.ndarray] | None = None
+        # The states go by the FMU's names and order, as far as the twin has the same ones.
+        names = [each.removeprefix(OUTPUT_STATE) for each in setup.archive.description.state_names]
+        own = twin.dae.states
+        self._names = tuple(names if set(names) <= set(own) else own)
+        self._places = [own.index(name) for name in self._names]
+        if setup.states is not None:
+            self._state.x[self._places] = checked_states(setup.states, len(self._names), self.name)
+
+    def _save(self) -> Moment:
+        return Moment(self._state.x[self._places], self._names, (self._state, self._u))
+
+    def _restore(self, state: Moment) -> None:
+        saved, self._u = state.inner
+        self._state, self._ahead = State(saved.x.copy(), saved.lines), None
+        self._state.x[self._places] = state.x
 
     def _write(self, values: list[float]) -> None:
         self._u, self._ahead = np.array(values), None

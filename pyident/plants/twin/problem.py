@@ -7,11 +7,14 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.data.units import Conversion
 from pyident.engine.newton import root_finder
 from pyident.engine.step import column
 from pyident.modelica.dae import Dae
+from pyident.modelica.refusal import NoTwin
 from pyident.modelica.sorting import AlgebraicLoop
 
+START = "time"  # as an input or a parameter, the model's time at the start of the run
 _LARGE = 2000  # operations in the equations
 _JUMPS = {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL}
 
@@ -20,7 +23,9 @@ class TwinDynamics:
     """Functions of (t, x, z, d, held), where `held` is what stays fixed during a sample.
 
     x are the states, z the loops' unknowns, and d the delayed signals. `held` is u, then p, then
-    the parameters that the initial equations compute. An input may be a parameter too.
+    the parameters that the initial equations compute. An input may be a parameter too. t counts
+    from the start of the run. u ends with a slope for each `linear` input, which is then
+    u + slope·t. `units` lead from those of u and y to the model's own.
     """
 
     def __init__(
@@ -30,26 +35,42 @@ class TwinDynamics:
         outputs: Sequence[str],
         free: Sequence[str],
         numbers: Mapping[str, float],
+        linear: Sequence[str] = (),
+        units: Mapping[str, Conversion] | None = None,
     ) -> None:
         equations = dae.equations
         self.dae = dae
-        settable = {**equations.parameters, **equations.inputs}
-        bound = [name for name in settable if name not in inputs and name not in free]
-        self._bound = column([settable[name] for name in bound])
-        self._numbers = column([float(numbers[name]) for name in bound])
-        self.u = column([settable[name] for name in inputs])
+        self.t, units, same = equations.time, units or {}, Conversion()
+        settable = {**equations.parameters, **equations.inputs, START: ca.SX.sym("start")}
+        slopes = {name: ca.SX.sym(f"slope({name})") for name in linear}
+        meanings = {n: float(numbers[n]) for n in settable if n not in inputs and n not in free}
+        for name in (each for each in inputs if each in slopes or each in units):
+            meanings[name] = units.get(name, same)(settable[name] + slopes.get(name, 0) * self.t)
+        self.model_time = self.t + meanings.pop(START, settable[START])
+        self._bound = column([self.t, *(settable[name] for name in meanings)])
+        self._numbers = column([self.model_time, *meanings.values()])
+        self.linear = [list(inputs).index(name) for name in linear]
+        self.u = column([*(settable[name] for name in inputs), *slopes.values()])
         self.p = column([settable[name] for name in free])
         self.computed = column(list(equations.computed.values()))
-        self.t = equations.time
         self.x = column([equations.variables[name] for name in dae.states])
         self.d = column([delay.symbol for delay in dae.delays])
         self.held = ca.vertcat(self.u, self.p, self.computed)
         self.rates = self.bind(dae.rates)
-        self.y = self.bind(dae.readings(outputs))
+        readings = zip(outputs, self.bind(dae.readings(outputs)).elements(), strict=True)
+        self.y = column([units.get(name, same).inverse(each) for name, each in readings])
         self.signals = self.bind([delay.signal for delay in dae.delays])
         self.delay_times = self.bind([delay.time for delay in dae.delays])
         self.valid = _all(self.bind(dae.assertions))
-        self.loops = self._loops(dae.running, [self.rates, self.y, self.signals, self.valid])
+        self.jumps = self.bind(dae.jumps) + ca.if_else(_all(self.bind(dae.valid_jump)), 0, np.nan)
+        timing = [self.bind([tick.start, tick.period]) for tick in equations.events.ticks]
+        if not all(each.is_constant() and float(each[1]) > 0 for each in timing):
+            raise NoTwin("the times of `sample()` must be fixed, and its interval above 0")
+        if self.u.numel() and ca.depends_on(self.delay_times, self.u):
+            raise NoTwin("a dead time must not change from one sample or recording to the next")
+        self.ticks = [(float(each[0]), float(each[1])) for each in timing]
+        needed = [self.rates, self.y, self.signals, self.valid, self.jumps]
+        self.loops = self._loops(dae.running, needed)
         self.z = _unknowns(self.loops)
         self.dynamic_loops = self._loops(dae.running, [self.rates])
         self.arguments = [self.t, self.x, self.z, self.d, self.held]
@@ -71,7 +92,14 @@ class TwinDynamics:
 
     @cached_property
     def uses_time(self) -> bool:
-        return self.depends(column([self.rates, self.y, self.signals, self.valid]), self.t)
+        running = column([self.rates, self.y, self.signals, self.valid])
+        return bool(self.ticks) or self.depends(running, self.t)
+
+    @cached_property
+    def jump(self) -> ca.Function:
+        """(t, x, z, d, held, whether each `sample()` ticks) -> x after the event."""
+        ticking = column([tick.symbol for tick in self.dae.equations.events.ticks])
+        return ca.Function("jump", [*self.arguments, ticking], [self.jumps])
 
     @property
     def size(self) -> int:
@@ -90,7 +118,8 @@ class TwinDynamics:
     @cached_property
     def _operations(self) -> list[int]:
         balance = [each for loop in self.loops for each in loop.residuals]
-        function = self.function("everything", [self.rates, self.y, self.signals, *balance])
+        everything = column([self.rates, self.y, self.signals, self.jumps, *balance])
+        function = ca.Function("everything", ca.symvar(everything), [everything], {"cse": True})
         return list(map(function.instruction_id, range(function.n_instructions())))
 
     @cached_property
@@ -113,7 +142,7 @@ class TwinDynamics:
         others = column(
             [each for each in ca.symvar(column(guesses)) if each.name() not in equations.parameters]
         )
-        guess = ca.substitute(self.bind(guesses), others, ca.SX.zeros(others.numel()))
+        guess = self.bind(ca.substitute(column(guesses), others, ca.SX.zeros(others.numel())))
         kind = ca.MX if loops else ca.SX
         u, p = kind.sym("u", self.u.numel()), kind.sym("p", self.p.numel())
         first = ca.Function("guess", [self.u, self.p], [guess])(u, p)

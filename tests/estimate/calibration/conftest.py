@@ -7,8 +7,8 @@ import pytest
 
 from pyident import Plant, excite
 from pyident.fmi.archive import FLAT_TEXT, Archive
-from pyident.plants.twin.twin import Twin
-from pyident.plants.twin.verdict import VERDICT, Verdict, fingerprint
+from pyident.fmi.compatibility import TWIN_VERDICT as VERDICT
+from pyident.plants.twin.twin import Twin, Verdict, fingerprint
 
 
 def fmu(members):

@@ -103,7 +103,7 @@ def test_a_large_stiff_model_is_left_to_its_binary_and_still_exports(measure, mo
     data = measure(plant, limits, 8.0, {"k3": 0.05}, samples=40)
     result = calibrate(plant, data, ["k3"])
     assert (result.derivatives, result.warnings) == ("differences", [])
-    by_twin = result.model.simulate(data, state=result.model.steady_state())
+    by_twin = result.model.simulate(data, state=result.plant.initial_state(8.0))
     assert by_twin == pytest.approx(data.y, abs=1e-3)
     other = measure(plant, limits, 8.0, {"k3": 0.05, "x1_start": 3, "x2_start": 8}, samples=60)
     assert pyident.validate(result.model, other, init=10).simulation.rmse < 0.01

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
 from pyident.engine.run import path, run
 from pyident.engine.sensitivity import differentiate
@@ -136,7 +137,16 @@ EXTERNAL = 'function f input Real x; output Real y; external "C" y = f(x);\n end
     [
         (f"{STATE} equation der(y) = u; when y > 1.0 then reinit(y, 0.0); end when;", "", "`when`"),
         (f"{STATE} equation der(y) = f(u);", EXTERNAL, "external function `f`"),
-        (f"{STATE} equation der(y) = if sample(0.0, 1.0) then u else 0.0;", "", r"`sample\(\)`"),
+        (
+            f"{STATE} Real v; equation der(y) = -v; when y > 1.0 then v = u; end when;",
+            "",
+            r"more than `sample\(\)`",
+        ),
+        (
+            f"{STATE} Boolean b; equation der(y) = u; b = y > 1.0 or pre(b);",
+            "",
+            r"`pre\(\)` of `b`",
+        ),
         (f"{STATE} equation der(y) = delay(u, 1.0 + y, 5.0);", "", "whose time varies"),
         ("output Real y; equation y = der(u);", "", "derivative of `u`"),
         (
@@ -194,3 +204,82 @@ def test_the_standard_librarys_error_is_a_failed_assertion():
     model = twin(f"{STATE} equation der(y) = f(u);", functions)
     np.testing.assert_allclose(response(model)[0], T)
     assert np.isnan(response(model, u=3.0)[0][-1])
+
+
+@pytest.mark.parametrize("period", [0.1, 0.25, 0.6])
+@pytest.mark.parametrize(
+    "controller",
+    [
+        "equation when sample(0.0, Ts) then s = pre(s) + Ts * (u - y); v = k * s; end when;",
+        "algorithm when sample(0.0, Ts) then s := s + Ts * (u - y); v := k * s; end when;",
+        "Boolean tick = sample(0.0, Ts); Real w = k * s; equation when tick then v = w; end when;"
+        "when tick then s = pre(s) + Ts * (u - y); end when;",
+    ],
+    ids=["equations", "algorithm", "chained"],
+)
+def test_a_sampled_controller_acts_at_its_own_times(controller, period):
+    def exact(k):
+        y = s = 0.0
+        found = np.zeros(len(T))
+        for tick in np.arange(0, T[-1], period):
+            s += period * (1 + (tick > 1.49) - y)  # it sees the input that is set at its instant
+            found[tick < T] = (k * s + (y - k * s) * np.exp(tick - T))[tick < T]
+            y = k * s + (y - k * s) * np.exp(-period)
+        return found
+
+    model = twin(
+        f"parameter Real Ts = {period}; parameter Real k = 0.8; {STATE} discrete Real v;"
+        f"discrete Real s(start = 0.0, fixed = true); {controller} equation der(y) = v - y;"
+    )
+    y, (slope,), _ = response(model, u=1.0 + (T >= 1.5), free=["k"])
+    np.testing.assert_allclose(y, exact(0.8), atol=1e-6)
+    np.testing.assert_allclose(slope, (exact(0.8001) - exact(0.7999)) / 2e-4, atol=1e-5)
+
+
+KNOTS, LEVELS = np.array([0.5, 1.2, 2.0, 3.5, 4.1]), np.array([1.0, 3.0, 3.2, 0.5, 0.0])
+INSIDE = np.clip(T, 0.5, 4.1)
+
+
+def tabled(kind, rows, settings, call):
+    """A model around one of the standard library's external tables, as omc prints it."""
+    type_, matrix = f"'Modelica.Blocks.Types.ExternalCombi{kind}'", str(rows.tolist())
+    matrix = matrix.replace("[", "{").replace("]", "}")
+    return twin(
+        f'parameter {type_} id = {type_}("NoName", "NoName", {matrix}, {settings}); {call};',
+        f'function f output Real y; external "C" ModelicaStandardTables_Combi{kind}_getValue();\n'
+        "end f;",
+    )
+
+
+@pytest.mark.parametrize(
+    ("smoothness", "extrapolation", "expected"),
+    [
+        (1, 1, np.interp(T, KNOTS, LEVELS)),
+        (1, 2, make_interp_spline(KNOTS, LEVELS, k=1)(T)),
+        (1, 3, np.interp((T - 0.5) % 3.6 + 0.5, KNOTS, LEVELS)),
+        (2, 1, Akima1DInterpolator(KNOTS, LEVELS)(INSIDE)),
+        (3, 1, LEVELS[np.searchsorted(KNOTS, INSIDE, "right") - 1]),
+        (6, 1, Akima1DInterpolator(KNOTS, LEVELS, method="makima")(INSIDE)),
+    ],
+)
+def test_a_table_interpolates_as_scipy_does(smoothness, extrapolation, expected):
+    rows, settings = (
+        np.column_stack([KNOTS, LEVELS]),
+        f"{{2}}, {smoothness}, {extrapolation}, false",
+    )
+    model = tabled("Table1D", rows, settings, "output Real y = f(id, 1, u)")
+    np.testing.assert_allclose(response(model, u=T)[0], expected, atol=1e-12)
+
+
+def test_a_table_in_two_dimensions_is_bilinear():
+    rows = np.array([[0, 0, 9], [0, 1, 1], [2, 1, 19], [7, 1, 64]])  # 1 + a·b
+    model = tabled("Table2D", rows, "1, 2, false", "output Real y = f(id, u, 2.0 * u)")
+    np.testing.assert_allclose(response(model, u=T)[0], 1 + 2 * T**2, atol=1e-12)
+
+
+def test_a_sample_is_cut_at_a_time_tables_jumps_and_corners():
+    rows = np.array([[0, 0], [1.1, 1.1], [1.1, 3], [9, 3]])
+    call = f"{STATE} equation der(y) = f(id, 1, time, 0.0, 0.0)"
+    y, _, scheme = response(tabled("TimeTable", rows, "0.3, {2}, 1, 1, 0.3, 1, false", call))
+    assert scheme.substeps == 1
+    np.testing.assert_allclose(y, np.minimum(after(0.3), 1.1) ** 2 / 2 + 3 * after(1.4), atol=1e-6)

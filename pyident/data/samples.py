@@ -15,6 +15,7 @@ _NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 9999
 _CODES = (*_NINES, *(-code for code in _NINES), -999.25, -32768, -32767, 32767, 65535)
 _CODES += (-(2.0**31), 2.0**31 - 1, 2.0**32 - 1)
 _OVERFLOW = 1e30
+_FEWEST_MOVES = 15
 _PROBED = 20_000
 
 
@@ -131,3 +132,15 @@ def missing_note(name: str, causes: Counter[str], total: int, is_input: bool, at
         name,
         "note",
     )
+
+
+def resolution(signal: np.ndarray) -> float:
+    """The step in which a signal was rounded, or 0."""
+    moves = np.abs(np.diff(signal[np.isfinite(signal)]))
+    some = moves[moves > 1e-9 * moves.max(initial=0)]
+    if len(some) < _FEWEST_MOVES:
+        return 0.0
+    # Resampling puts a few values between the levels.
+    step = np.quantile(some, 0.1, method="lower")
+    whole = np.abs(some / step - np.round(some / step)) < 0.05
+    return float(step) if whole.mean() > 0.8 else 0.0

@@ -11,7 +11,11 @@ from pyident.engine.step import Step, column
 
 @dataclass(frozen=True)
 class Port:
-    """A named signal. `start` is its operating point, and `low` to `high` its fitted range."""
+    """A named signal. `start` is its operating point, and `low` to `high` its fitted range.
+
+    Of a fitted output, `noise` is the standard deviation of the sensor's noise, and `resolution`
+    its step. Both are 0 where they are not known.
+    """
 
     name: str
     unit: str = ""
@@ -19,6 +23,8 @@ class Port:
     low: float | None = None
     high: float | None = None
     description: str = ""
+    noise: float = 0.0
+    resolution: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

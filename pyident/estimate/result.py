@@ -11,6 +11,7 @@ from pyident._support.text import measured, number
 from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.analysis.validate import poor_scores
+from pyident.data.samples import resolution
 from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.objective import uncertainty_of
 from pyident.estimate.diagnostics.data import data_faults, misfits
@@ -27,6 +28,8 @@ from pyident.models.parameters import Parameters
 
 if TYPE_CHECKING:
     from pyident.estimate.blocks.selection.table import SearchTable
+
+_SAMPLED = 20_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -117,7 +120,7 @@ def build_result(
     ]
     found = list(dict.fromkeys(found))
     return kind(
-        model=model.with_cautions(serious(found)),
+        model=model.with_cautions(serious(found)).with_sensors(*_sensors(scores)),
         converged=estimate.converged,
         warnings=found,
         scores=scores,
@@ -143,6 +146,18 @@ def model_at(estimable: Estimable, p: np.ndarray, uncertainty: Uncertainty | Non
         for each, value, deviation in zip(estimable.declared, p, std, strict=True)
     ]
     return estimable.model(numbers, covariance if np.isfinite(covariance).all() else None)
+
+
+def _sensors(scores: Scores) -> tuple[list[float], list[float]]:
+    """Each output's white noise, from how its errors change between samples, and its step."""
+    measured = np.concatenate([each.data.y_matrix[-_SAMPLED:] for each in scores.traces])
+    predicted = np.concatenate([each.predicted[-_SAMPLED:] for each in scores.traces])
+    noise = []
+    for y, run in zip(measured.T, predicted.T, strict=True):
+        # Neither the signal's own moves nor the model's errors are noise, so the smaller counts.
+        changes = [np.diff(each[np.isfinite(each)], 2) / 6**0.5 for each in (y, y - run)]
+        noise.append(min(np.quantile(np.abs(e), 0.9) / 1.645 if len(e) else 0.0 for e in changes))
+    return noise, [resolution(y) for y in measured.T]
 
 
 def _how_it_ended(estimate: Estimate, others: Sequence[Finding]) -> list[Finding]:

@@ -1,6 +1,6 @@
 """A model made of blocks."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,9 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.dataset import Names, as_names, sample_time
-from pyident.engine.run import State, begin
+from pyident.engine.filters import filtered, impulse
+from pyident.engine.residuals import predictor_inputs
+from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
 from pyident.engine.system import Port
 from pyident.models.arguments import input_level
@@ -23,6 +25,9 @@ from pyident.models.noise import Noise
 from pyident.models.parameters import Parameter, resolve
 from pyident.models.structure import Chain, Composite, Median, Structure
 from pyident.models.text import parse_noise, parse_structure
+
+# The first samples that set an unstable model's state. Over more, its free run would leave them.
+_UNSTABLE_INIT = 8
 
 
 class BlockModel(Model):
@@ -148,6 +153,41 @@ class BlockModel(Model):
         p = np.array([each.value for each in self._numbers], dtype=float)
         p.flags.writeable = False
         return p
+
+    def follow(
+        self, u: np.ndarray, y: np.ndarray, init: int, steps: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An unstable model has no free run. The least gain that is stable holds it to the data."""
+        if not (len(u) and any(self.network.growing)):
+            return super().follow(u, y, init, steps)
+        first = y[:_UNSTABLE_INIT]
+        rows, plain = predictor_inputs(u, y), self.network.with_noise(None).predictor
+
+        def outputs(step: Step, rows: np.ndarray) -> np.ndarray:
+            state = self._start(u[: len(first)], first)
+            state.x = np.append(state.x, np.zeros(step.nx - len(state.x)))
+            return run(step, self.p[: step.function.numel_in(2)], rows, state)
+
+        predicted = outputs(self.network.predictor, rows)
+        for i, weights in enumerate(
+            self._innovation_impulses(min(steps, len(u))) if steps > 1 else ()
+        ):
+            innovations = np.nan_to_num(y[:, i] - predicted[:, i])
+            predicted[1:, i] -= np.convolve(innovations[:-1], weights[1:])[: len(u) - 1]
+        return outputs(plain, rows), predicted
+
+    def _innovation_impulses(self, length: int) -> Iterator[np.ndarray]:
+        """For each output, what an innovation adds to it. The observer mirrors unstable poles."""
+        step, p = self.stepping()
+        a = Linearised.of(step, p, np.array([port.start for port in self.input_ports]), self.dt).a
+        for states, (c, d) in zip(self.network.growing, self._noise_polynomials, strict=True):
+            poles = np.linalg.eigvals(a[np.ix_(states, states)])
+            poles = poles[np.abs(poles) > 1]
+            num, den = (
+                np.convolve([1, *c], np.poly(1 / poles).real),
+                np.convolve([1, *d], np.poly(poles).real),
+            )
+            yield filtered(num, den, impulse(length))
 
     def _start(self, u: np.ndarray, first: np.ndarray) -> State:
         if not (len(u) and first.size):

@@ -15,6 +15,7 @@ from pyident.models.blocks.process import FirstOrder, Integrator, SecondOrder
 from pyident.models.blocks.recurrent import Lure, NonlinearStateSpace
 from pyident.models.blocks.state_space import StateSpace
 from pyident.models.blocks.static import Polynomial
+from pyident.models.blocks.stiction import Stiction
 from pyident.models.noise import Arma, Shared
 
 Kinds = Iterable[type[Block]]
@@ -22,7 +23,7 @@ Kinds = Iterable[type[Block]]
 SHIPPED: tuple[type[Block], ...] = (
     *(Transfer, StateSpace, Laguerre, FirstOrder, SecondOrder, Integrator),
     *(Polynomial, PiecewiseLinear, Spline, Wavenet, Sigmoid, Saturation, DeadZone, Absolute),
-    *(Backlash, Lure, NonlinearStateSpace),
+    *(Backlash, Stiction, Lure, NonlinearStateSpace),
 )
 NOISES: dict[str, type] = {"arma": Arma, "shared": Shared}
 

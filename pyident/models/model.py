@@ -112,6 +112,14 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
         vars(changed)["cautions"] = given
         return changed
 
+    def with_sensors(self, noise: Sequence[float], resolution: Sequence[float]) -> Self:
+        """The model with each output's measurement noise and sensor step, which `tune` heeds."""
+        changed, sensors = copy(self), zip(self.output_ports, noise, resolution, strict=True)
+        vars(changed)["output_ports"] = tuple(
+            replace(port, noise=float(std), resolution=float(step)) for port, std, step in sensors
+        )
+        return changed
+
     @property
     def inputs(self) -> tuple[str, ...]:
         return tuple(port.name for port in self.input_ports)
@@ -244,8 +252,8 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
             "cautions": self.cautions,
             "caution_codes": [[each.code, each.subject] for each in self.cautions],
             "dt": self.dt,
-            "inputs": [asdict(port) for port in self.input_ports],
-            "outputs": [asdict(port) for port in self.output_ports],
+            "inputs": list(map(_saved, self.input_ports)),
+            "outputs": list(map(_saved, self.output_ports)),
             "parameters": {
                 name: {field: getattr(each, field) for field in _PARAMETER_FIELDS}
                 for name, each in self.parameters.items()
@@ -343,6 +351,10 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
         noise = f", noise {self.noise}" if self.noise else ""
         ports = f"{', '.join(self.inputs)} -> {', '.join(self.outputs)}"
         return f"<{type(self).__name__} {self.structure}{noise}: {ports}, dt={self.dt:g} s>"
+
+
+def _saved(port: Port) -> dict[str, Any]:
+    return {k: v for k, v in asdict(port).items() if v or k not in ("noise", "resolution")}
 
 
 def _stretches(data: Any, length: int) -> list[slice]:

@@ -174,7 +174,22 @@ class Network:
     @cached_property
     def predictor(self) -> Step:
         """Takes (u, y, observed). Its x is the step's, then the noise model's."""
-        return predictor(self.step, self.noise_filters)
+        return predictor(self.step, self.noise_filters, self.growing)
+
+    @cached_property
+    def growing(self) -> list[list[int]]:
+        """For each output, the states of the block that may be unstable."""
+        found = []
+        for wires in self.sums:
+            nodes = [node for node in self.upstream(wires) if node.block.may_grow]
+            if nodes and (len(nodes) > 1 or nodes[0].outputs[0] not in wires):
+                raise InputError(
+                    f'"{self.structure}" cannot be fitted or predicted: an output may have one '
+                    "unstable block, and that must come last. With several inputs, write "
+                    '"fopdt, fopdt(unstable)": the first block then joins them.'
+                )
+            found.append([state for node in nodes for state in node.states])
+        return found
 
     def _add(self, placed: Placed, tied_at: str | None, levelled: set[int]) -> None:
         block, index = placed.block, {}

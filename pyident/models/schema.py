@@ -24,6 +24,8 @@ class SavedPort(Strict):
     low: float | None
     high: float | None
     description: str
+    noise: Annotated[FiniteFloat, Field(ge=0)] = 0.0
+    resolution: Annotated[FiniteFloat, Field(ge=0)] = 0.0
 
 
 class SavedParameter(Strict):

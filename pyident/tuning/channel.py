@@ -85,8 +85,8 @@ class Channel:
     def sensor(self, noise: float | None, step: float | None, span: float | None) -> Sensor | None:
         """From what the user gave, or else from the fit; None if neither knows of any noise."""
         port = self.model.output_ports[self.model.outputs.index(self.cv)]
-        step = getattr(port, "resolution", 0.0) if step is None else step
-        noise = max(getattr(port, "noise", 0.0) if noise is None else noise, step / 12**0.5)
+        step = port.resolution if step is None else step
+        noise = max(port.noise if noise is None else noise, step / 12**0.5)
         if not noise:
             return None
         return Sensor(noise, step, self.model.dt, span or _likely_span(self._port(self.mv)))

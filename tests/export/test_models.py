@@ -33,6 +33,7 @@ BLOCKS = {
     "deadzone": ONE,
     "abs": ONE,
     "backlash": ONE,
+    "stiction": ONE,
     "lure(1,2)": ONE,
     "nlss(2,1)": TWO,
 }

@@ -19,6 +19,7 @@ TEXTS = [
     *("laguerre(3)", "laguerre(2,0.6)", "fopdt", "sopdt", "sopdt(zero)", "ipdt"),
     *("poly(3)", "pwl(5)", "pwl(4,monotone=true)", "spline(5)", "spline(2)", "wavenet(2)"),
     *("sigmoid(2)", "saturation", "deadzone", "abs", "backlash", "lure(2,3)", "nlss(2,2)"),
+    *("stiction", "ipdt(lagged)"),
 ]
 DT = 0.5
 FEED_FORWARD = [text for text in TEXTS if not parse_structure(text).parts[0].recurrent]
@@ -52,7 +53,9 @@ def test_every_shipped_block_is_listed():
 def test_text_form_comes_back(text):
     assert str(parse_structure(text)) == text
     assert parse_structure(
-        f" {text.upper() if '=' not in text else text} ".replace("ZERO", "zero")
+        f" {text.upper() if '=' not in text else text} ".replace("ZERO", "zero").replace(
+            "LAGGED", "lagged"
+        )
     ) == parse_structure(text)
 
 
@@ -89,7 +92,7 @@ def test_compiled_and_interpreted_runs_agree(text):
 def test_it_starts_steady(text, seed):
     model, u = random_model(text, seed)
     y = model.simulate(np.full(30, u[0]))
-    if text == "ipdt":
+    if text.startswith("ipdt"):
         values = {name: each.value for name, each in model.parameters.short().items()}
         ramp = values["gain"] * (u[0] - values["balance"]) * DT * np.arange(30)
         np.testing.assert_allclose(y, values["offset"] + ramp, atol=1e-12)
@@ -130,6 +133,8 @@ def test_a_fit_finds_it_again(text):
     truth, u = random_model(text, 3)
     if "monotone" in text:
         truth = truth.with_values({f"slope{i}": i for i in (1, 2, 3)})
+    if text == "stiction":  # the search covers jumps of up to one and a half bands
+        truth = truth.with_values({"band": 0.72, "jump": 0.33})
     u = np.concatenate([u, np.random.default_rng(0).choice(u, 400)])
     y = truth.simulate(u)
     found = pyident.fit(pyident.Dataset(u, y, dt=DT), text)

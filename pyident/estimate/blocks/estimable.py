@@ -68,7 +68,7 @@ class BlockEstimable(Estimable):
     def assumes_rest(self) -> bool:
         blocks = self.structure.blocks()
         return self.options.initial != "estimate" and all(
-            e.starts_steady or e.static for e in blocks
+            (e.starts_steady and not e.may_grow) or e.static for e in blocks
         )
 
     @cached_property
@@ -78,6 +78,10 @@ class BlockEstimable(Estimable):
             return self.options.initial == "steady"
         return all(node.block.starts_steady for node in self.network.nodes if node.states)
 
+    @property
+    def predictor(self) -> Step:
+        return self.network.predictor
+
     @cached_property
     def loose(self) -> np.ndarray:
         """Which of the predictor's states are estimated, for each record."""
@@ -85,8 +89,12 @@ class BlockEstimable(Estimable):
         # With one denominator for all, the noise model's states can play the filters' part.
         shared = isinstance(self.network.noise, Shared)
         tied = set(self.network.noise_filters[0][1])
+        noise_states = sum(max(map(len, pair)) for pair in self.network.noise_filters)
         for node in self.network.nodes:
-            if node.block.integrates:
+            if node.block.may_grow:
+                # It never rests. The last states are its covariance, which is not estimated.
+                loose[:, self.step.nx + noise_states :] = False
+            elif node.block.integrates:
                 # The offset is the level at which the first record starts.
                 loose[0, node.states] = False
             elif shared and tied & set(node.index.values()) and len(node.states) <= len(tied):
@@ -245,7 +253,7 @@ class BlockEstimable(Estimable):
             )
         found, ny = [], len(self.network.outputs)
         for rows, resumed in zip(self.records.rows, self.records.resumed, strict=True):
-            if any(waits) and (resumed or not self.starts_steady):
+            if any(waits) and (resumed or not self.starts_steady or any(self.network.growing)):
                 rows = rows.copy()
                 for i, wires in enumerate(self.network.sums):
                     unknown = max(waits[wire] for wire in wires)

@@ -43,6 +43,11 @@ class Block(ABC):
     def states(self) -> int:
         return 0
 
+    @property
+    def may_grow(self) -> bool:
+        """Whether it may be unstable. A predictor then corrects its state from the outputs."""
+        return False
+
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
         """Each parameter, with a value to start from."""

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.engine.filters import observer_form, radius
-from pyident.models.arguments import require_count
+from pyident.engine.filters import filtered, observer_form, radius, stabilised
+from pyident.models.arguments import require_count, require_flag
 from pyident.models.blocks.base import Block, Symbols, Values
 from pyident.models.blocks.simulation import slopes
 from pyident.models.blocks.static import OFFSET
@@ -43,17 +43,26 @@ class LinearBlock(Block):
 
 @dataclass(frozen=True)
 class Transfer(LinearBlock):
-    """q^−nk·(b1 + b2·q⁻¹ + …)/(1 + f1·q⁻¹ + …), with nb and nf coefficients."""
+    """q^−nk·(b1 + b2·q⁻¹ + …)/(1 + f1·q⁻¹ + …), with nb and nf coefficients.
+
+    A fit keeps its poles inside the unit circle, unless `stable` is false.
+    """
 
     nb: int = 2
     nf: int = 2
     nk: int = 1
+    stable: bool = True
     keyword = "tf"
 
     def __post_init__(self) -> None:
         require_count(self, "nb", 1, 200)
         require_count(self, "nf", 0, 40)
         require_count(self, "nk", 0, 1_000_000)
+        require_flag(self, "stable")
+
+    @property
+    def may_grow(self) -> bool:
+        return not self.stable and self.nf > 0
 
     @property
     def states(self) -> int:
@@ -86,14 +95,18 @@ class Transfer(LinearBlock):
         return list(accumulate(reversed(terms)))[::-1]
 
     def guess(self, u: np.ndarray, y: np.ndarray, dt: float) -> Iterator[Values]:
-        for b, f, offset in rational_guesses(u - u.mean(), y, self.nb, self.nf, self.nk):
+        guesses = unstable_guesses if self.may_grow else rational_guesses
+        for b, f, offset in guesses(u - u.mean(), y, self.nb, self.nf, self.nk):
             yield {**numbered("b", b), **numbered("f", f[1:]), "offset": offset}
 
     def radius(self, values: Values) -> float:
         return radius([1.0, *series(values, "f")])
 
     def shrunk(self, values: Values, factor: float) -> Values:
-        return shrunk_polynomial(values, "f", factor)
+        return shrunk_polynomial(values, "f", factor) if self.stable else {}
+
+    def options(self) -> dict[str, Any]:
+        return {name: value for name, value in super().options().items() if value is not True}
 
     def rational_size(self) -> tuple[int, int, int]:
         return self.nb - 1, self.nf, self.nk
@@ -103,6 +116,26 @@ class Transfer(LinearBlock):
 
     def _polynomials(self, p: Symbols) -> tuple[list[Any], list[Any]]:
         return [0] * min(self.nk, 1) + series(p, "b"), [1, *series(p, "f")]
+
+
+def unstable_guesses(
+    u: np.ndarray, y: np.ndarray, nb: int, nf: int, nk: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """B, F and the offset by Steiglitz and McBride's iteration, with its filter kept stable."""
+    first = max(nf, nk + nb - 1)
+    if len(y) <= first + nb + nf:
+        return
+    for memory in (1.0, 0.7):  # the second takes drifts out
+        den = np.ones(1)
+        for _ in range(12):
+            signals = np.column_stack([u - u[0], y - y[0], np.ones(len(y))])
+            ins, outs, ones = filtered([1, -1], np.convolve(den, [1, -memory]), signals).T
+            past = [ins[first - k : len(y) - k] for k in range(nk, nk + nb)]
+            past += [-outs[first - k : len(y) - k] for k in range(1, nf + 1)]
+            weights, _ = regress(np.column_stack([*past, ones[first:]]), outs[first:])
+            b, f = weights[:nb], np.append(1.0, weights[nb:-1])
+            den = stabilised(f, 0.995)
+        yield b, f, float(y.mean())
 
 
 def shrunk_polynomial(values: Values, stem: str, factor: float) -> Values:

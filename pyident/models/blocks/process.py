@@ -12,18 +12,23 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support.errors import InputError
+from pyident.engine.filters import filtered
 from pyident.models.arguments import require_flag
 from pyident.models.blocks.base import Limits, Symbols, Values
 from pyident.models.blocks.linear import OPERATING_POINT, LinearBlock
-from pyident.models.blocks.simulation import slopes, slopes_at
+from pyident.models.blocks.simulation import slopes_at
 from pyident.models.blocks.static import OFFSET
 from pyident.models.guesses.regression import regress, scan_delays
 from pyident.models.parameters import Parameter
 
 _GAIN = Parameter("gain", role="gain")
 _DELAY = Parameter("delay", 0.0, lower=0.0, unit="s")
+_TAU = Parameter("tau", lower=0.0, unit="s")
 # A lag this much shorter than a sample has died away within it, so no data can show less.
 _SHORTEST_LAG = 0.02
+# No loop holds a plant that grows faster than with this time constant, in samples.
+_FASTEST_GROWTH = 0.5
 
 
 class ProcessBlock(LinearBlock):
@@ -80,30 +85,70 @@ class ProcessBlock(LinearBlock):
 
 @dataclass(frozen=True)
 class FirstOrder(ProcessBlock):
-    """gain·exp(−delay·s)/(tau·s + 1)."""
+    """gain·exp(−delay·s)/(tau·s + 1). If it is `unstable`, the denominator is tau·s − 1."""
 
+    unstable: bool = False
     keyword = "fopdt"
     states = 1
 
+    def __post_init__(self) -> None:
+        require_flag(self, "unstable")
+
+    def __str__(self) -> str:
+        return "fopdt(unstable)" if self.unstable else "fopdt"
+
+    def options(self) -> dict[str, Any]:
+        return {name: True for name, value in super().options().items() if value}
+
+    @property
+    def may_grow(self) -> bool:
+        return self.unstable
+
     def parameters(self) -> list[Parameter]:
-        return [_GAIN, _DELAY, Parameter("tau", lower=0.0, unit="s"), OFFSET, OPERATING_POINT]
+        return [_GAIN, _DELAY, _TAU, OFFSET, OPERATING_POINT]
 
     def continuous(self, values: Values) -> tuple[list[float], list[float]]:
-        return [values["gain"]], [values["tau"], 1.0]
+        return [values["gain"]], [values["tau"], self._sign]
 
     def step(self, x: Any, u: Any, p: Symbols, dt: float) -> tuple[Any, Any]:
-        target = self.steady(u, p, dt)
+        target, lag = self.steady(u, p, dt), self._sign * ca.fmax(p["tau"], 1e-12 * dt)
 
         def after(time: Any) -> Any:
-            return target + (x - target) * ca.exp(-time / ca.fmax(p["tau"], 1e-12 * dt))
+            return target + (x - target) * ca.exp(-time / lag)
 
         return after(dt), p["offset"] + after(self._ahead(p, dt))
 
     def steady(self, u: Any, p: Symbols, dt: float) -> Any:
-        return p["gain"] * (u - p["operating_point"])
+        return self._sign * p["gain"] * (u - p["operating_point"])
+
+    def guess(self, u: np.ndarray, y: np.ndarray, dt: float) -> Iterator[Values]:
+        return self._unstable_guesses(u, y, dt) if self.unstable else super().guess(u, y, dt)
+
+    @property
+    def _sign(self) -> float:
+        return -1.0 if self.unstable else 1.0
+
+    def _unstable_guesses(self, u: np.ndarray, y: np.ndarray, dt: float) -> Iterator[Values]:
+        """Through (tau·s − 1)/(tau·s + 1), y is a stable lag's response, and noise stays white.
+
+        A drift would mislead that, so the scan is also made on the signals' changes.
+        """
+        found: list[list[tuple[float, Values]]] = [[], []]
+        for tau in dt * np.geomspace(1.5, len(u) / 2, 3 + int(2 * np.log2(len(u)))):
+            pole = np.exp(-dt / tau)
+            stable = filtered([0, 1 - pole], [1, -pole], u - u[0])
+            turned = filtered([1, -1 / pole], [1, -pole], y - y[0])
+            for ranked, memory in zip(found, (1.0, 0.7), strict=True):
+                response, target = filtered([1, -1], [1, -memory], np.c_[stable / pole, turned]).T
+                ((cost, lag, (gain,), _),) = scan_delays([response[:, None]], target)
+                values = {"gain": gain, "tau": tau, "delay": (lag + 0.25) * dt}
+                ranked.append((cost, {**values, "offset": y.mean() + gain * (u.mean() - u[0])}))
+        for pair in zip(*(sorted(each, key=lambda one: one[0]) for each in found), strict=True):
+            yield from (values for _, values in pair)
 
     def limits(self, values: Values, dt: float, samples: int) -> Limits:
-        return {**super().limits(values, dt, samples), "tau": (_SHORTEST_LAG * dt, np.inf)}
+        shortest = (_FASTEST_GROWTH if self.unstable else _SHORTEST_LAG) * dt
+        return {**super().limits(values, dt, samples), "tau": (shortest, np.inf)}
 
     def _shapes(self, times: list[float]) -> list[tuple[float, Values]]:
         return [(0, {"tau": time}) for time in times]
@@ -188,36 +233,84 @@ def _free_motion(a: Any, b: Any, time: Any) -> tuple[Any, Any]:
 
 @dataclass(frozen=True)
 class Integrator(ProcessBlock):
-    """gain·exp(−delay·s)/s, which starts at `offset` and holds still at the input `balance`."""
+    """gain·exp(−delay·s)/s, which starts at `offset` and holds still at the input `balance`.
 
+    With `lagged` it has a further 1/(tau·s + 1). A `double` one has a further 1/s, and starts
+    with the slope `rate`.
+    """
+
+    lagged: bool = False
+    double: bool = False
     keyword = "ipdt"
-    states = 1
     integrates = True
 
+    def __post_init__(self) -> None:
+        require_flag(self, "lagged")
+        require_flag(self, "double")
+        if self.lagged and self.double:
+            raise InputError('ipdt is lagged or double, not both. Write "fopdt, ipdt(double)".')
+
+    def __str__(self) -> str:
+        return "ipdt" + "(lagged)" * self.lagged + "(double)" * self.double
+
+    def options(self) -> dict[str, Any]:
+        return {name: True for name, value in super().options().items() if value}
+
+    @property
+    def states(self) -> int:
+        return 1 + self.lagged + self.double
+
     def parameters(self) -> list[Parameter]:
-        return [_GAIN, _DELAY, Parameter("balance", 0.0), OFFSET]
+        more = [_TAU] * self.lagged + [Parameter("rate", 0.0)] * self.double
+        return [_GAIN, _DELAY, *more, Parameter("balance", 0.0), OFFSET]
 
     def continuous(self, values: Values) -> tuple[list[float], list[float]]:
-        return [values["gain"]], [1.0, 0.0]
+        first = [values["tau"], 1.0] if self.lagged else [1.0, 0.0] if self.double else [1.0]
+        return [values["gain"]], [*first, 0.0]
 
     def step(self, x: Any, u: Any, p: Symbols, dt: float) -> tuple[Any, Any]:
-        rate = p["gain"] * (u - p["balance"])
-        return x + rate * dt, p["offset"] + x + rate * self._ahead(p, dt)
+        drive = p["gain"] * (u - p["balance"])
+
+        def after(time: Any) -> list[Any]:
+            """The level, and any rate that is a state."""
+            if self.double:
+                return [x[0] + (x[1] + drive * time / 2) * time, x[1] + drive * time]
+            if not self.lagged:
+                return [x + drive * time]
+            closed = -(x[1] - drive) * ca.expm1(-time / ca.fmax(p["tau"], 1e-12 * dt))
+            return [x[0] + drive * time + p["tau"] * closed, x[1] - closed]
+
+        return after(dt), p["offset"] + after(self._ahead(p, dt))[0]
 
     def steady(self, u: Any, p: Symbols, dt: float) -> Any:
-        return -p["gain"] * (u - p["balance"]) * self._ahead(p, dt)
+        drive, ahead = p["gain"] * (u - p["balance"]), self._ahead(p, dt)
+        if self.double:
+            return [(drive * ahead / 2 - p["rate"]) * ahead, p["rate"] - drive * ahead]
+        return [-drive * ahead, *[drive] * self.lagged]
 
     def constants(self, u: np.ndarray) -> Values:
         return {}
 
+    def limits(self, values: Values, dt: float, samples: int) -> Limits:
+        lag = {"tau": (_SHORTEST_LAG * dt, np.inf)} if self.lagged else {}
+        return {**super().limits(values, dt, samples), **lag}
+
     def guess(self, u: np.ndarray, y: np.ndarray, dt: float) -> Iterator[Values]:
         time = dt * np.arange(len(u))
-        response = slopes(self, {"balance": float(u[0])}, ["gain"], u, dt)
-        _, lag, (gain,), _ = next(scan_delays([response], y, trend=True))
-        delayed = np.concatenate([np.zeros(lag), response[: len(u) - lag, 0]])
-        (offset, drift), _ = regress(np.column_stack([time**0, time]), y - gain * delayed)
-        balance = u[0] - drift / gain if gain else u[0]
-        yield {"gain": gain, "delay": lag * dt, "balance": balance, "offset": offset}
+        if self.double:
+            for values in Integrator().guess(u, np.gradient(y, dt), dt):
+                yield {**values, "rate": values["offset"], "offset": float(y[0])}
+            return
+        lags = dt * np.geomspace(0.5, max(len(u) / 20, 1), 8)
+        shapes = [{"tau": tau} for tau in lags.tolist()] if self.lagged else [{}]
+        tried = [{"balance": float(u[0]), **shape} for shape in shapes]
+        responses = list(slopes_at(self, tried, ["gain"], u, dt))
+        scans = zip(scan_delays(responses, y, trend=True), responses, shapes, strict=True)
+        for (_, lag, (gain,), _), response, shape in sorted(scans, key=lambda each: each[0][0]):
+            delayed = np.concatenate([np.zeros(lag), response[: len(u) - lag, 0]])
+            (offset, drift), _ = regress(np.column_stack([time**0, time]), y - gain * delayed)
+            balance = u[0] - drift / gain if gain else u[0]
+            yield {**shape, "gain": gain, "delay": lag * dt, "balance": balance, "offset": offset}
 
     def rescaled(self, values: Values, factor: float, signal: int = 0) -> Values:
         return {"gain": values["gain"] / factor, "balance": values["balance"] * factor}

@@ -23,6 +23,9 @@ class Equations(Protocol):
     def states(self) -> int: ...
 
     @property
+    def may_grow(self) -> bool: ...
+
+    @property
     def shape(self) -> tuple[int, int]: ...
 
     def parameters(self) -> Sequence[Parameter]: ...
@@ -67,8 +70,9 @@ def block_step(block: Equations, dt: float) -> Step:
         x_next, y = advance(x, u)
         return Step.of(x, u, p, x_next=x_next, y=y, x_start=x_start)
     received = ca.SX.sym("received")
-    if block.integrates:
-        # Its output was never constant, so only a line at its input can start out full.
+    if block.integrates or block.may_grow:
+        # Only a line at the input can start out full where the output was never constant, and
+        # only then does a correction of the state show at once.
         (x_next, y), sent, fill = advance(x, received), u, u
     else:
         # Behind the filter, a line leaves the initial state free to explain all that follows.

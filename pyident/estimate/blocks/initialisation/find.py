@@ -30,6 +30,8 @@ _STAND_IN = Spline(9)
 def find_start(estimable: BlockEstimable, executor: Executor | None = None) -> Estimate:
     brief = _on_excerpt(estimable)
     with np.errstate(all="ignore"):
+        if any(estimable.network.growing):
+            return _unstable_start(brief, executor)
         points = _free_run_optima(brief.plain, executor)
         if others := _by_way_of_splines(brief.plain, executor):
             points = multistart(brief.plain, others, executor) + points
@@ -84,6 +86,30 @@ def warm_start(
 def _on_excerpt(estimable: BlockEstimable) -> BlockEstimable:
     samples = int(np.clip(_SAMPLES_FOR_A_PARAMETER * len(estimable.free), *_EXCERPT))
     return estimable.on(estimable.records.excerpt(samples))
+
+
+def _unstable_start(estimable: BlockEstimable, executor: Executor | None) -> Estimate:
+    """No free run may be looked at, so each unstable block guesses itself, and the rest pass on."""
+    plain, guesser = estimable.plain, Guesser(estimable.plain)
+    drafts = [guesser.blank(plain.admitted(plain.network.defaults()))]
+    for wires, y in zip(plain.network.sums, plain.records.y.T, strict=True):
+        for node in plain.network.upstream(wires):
+            if drafts[0].knows(node.outputs):
+                continue
+            passes = node.block.static or (node.block.linear and node.outputs[0] not in wires)
+            target = node.input(drafts[0].signals) if passes else y
+            most = node.block.tries if node.block.may_grow else 1
+            drafts = list(guesser.guessed(drafts[0], node, target, most)) or [
+                guesser.give(drafts[0], node, {})
+            ]
+    points = multistart(plain, _points(drafts), executor)
+    if estimable.noise is not None and points[0].initial is not None:
+        points = multistart(estimable, with_noise(estimable, points, thorough=False), executor)
+    return Estimate(
+        points[0].p
+        if len(points[0].p) == len(estimable.names)
+        else estimable.carried(plain, points[0].p)
+    )
 
 
 def _by_way_of_splines(estimable: BlockEstimable, executor: Executor | None) -> list[Estimate]:

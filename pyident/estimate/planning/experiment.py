@@ -24,6 +24,7 @@ from pyident.estimate.source import Source, by_name, found_noise
 from pyident.modelica.refusal import NoTwin
 from pyident.models.noise import coefficients, predictor
 from pyident.models.parameters import Parameter, resolve
+from pyident.plants.recordings import Recording
 from pyident.plants.runs import settling_samples
 from pyident.plants.simulator import positive
 from pyident.plants.trials import Trials, own_value, size_floor
@@ -241,7 +242,15 @@ class _Runs(_OfPlant):
             u if inputs else None, unseen, self.source.dt, inputs=inputs, outputs=outputs
         )
         low, high = self._bounds
-        trials = Trials(self.plant, [record], self.names, low, high, self._floor, steps=self._steps)
+        trials = Trials(
+            self.plant,
+            [Recording.of(record)],
+            self.names,
+            low,
+            high,
+            self._floor,
+            steps=self._steps,
+        )
         weights = np.array([1 / self.noise.get(name, np.inf) for name in outputs])
         slopes, y = trials.slopes(self.p[None], weights), trials.simulate(self.p[None])
         if slopes is None or y is None:

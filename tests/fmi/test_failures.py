@@ -66,7 +66,8 @@ def test_a_hang_ends_at_the_time_limit(awkward, fault):
 def test_a_hang_ends_without_a_time_limit_too(awkward, fault, monkeypatch):
     awkward.simulate(**STEP)
     monkeypatch.setattr(jobs, "STALL_SECONDS", 1.5)
-    assert "as it started: it hangs" in str(failure(awkward, fault("hang")))
+    with pytest.raises(SimulationError, match="as it started: it hangs"):
+        awkward.simulate(**STEP, parameters=fault("hang"))
 
 
 @pytest.mark.parametrize("interface", ["cs", "me"])

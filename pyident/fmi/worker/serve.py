@@ -104,6 +104,8 @@ def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:
     requests = os.fdopen(os.dup(0), "rb", buffering=0)
     replies = os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    if os.name == "nt":
+        windows.redirect_old_runtime()
     os.dup2(2, 1)
     return requests, replies
 

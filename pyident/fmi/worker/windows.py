@@ -16,6 +16,8 @@ _EXTENDED_LIMITS = 9
 _KILL_ON_CLOSE, _BREAKAWAY_OK = 0x2000, 0x800
 _BREAKAWAY_FROM_JOB, _NO_WINDOW, _NEW_PROCESS_GROUP = 0x1000000, 0x8000000, 0x200
 _ALTERED_SEARCH_PATH = 0x8
+_STDOUT, _INHERITED, _UNCLOSABLE = -11, 0x1, 0x2
+_FILE_BYTES, _UNBUFFERED = 48, 4
 _ACCESS_VIOLATION = 0xC0000005
 _REMOVE_LATER = (
     "import os, shutil, sys, time\n"
@@ -50,6 +52,21 @@ def contain_this_process() -> None:
     limits[2] = _KILL_ON_CLOSE | _BREAKAWAY_OK
     kernel.SetInformationJobObject(job, _EXTENDED_LIMITS, limits, ctypes.sizeof(limits))
     kernel.AssignProcessToJobObject(job, pointer(-1))
+
+
+def redirect_old_runtime() -> None:
+    """Send the stdout of msvcrt.dll, which MinGW's FMUs use, to stderr, with no buffer.
+
+    It and Python's runtime each close the handle that they share, so that is made impossible.
+    """
+    kernel, pointer = _kernel(), ctypes.c_void_p
+    kernel.GetStdHandle.restype = pointer
+    kernel.SetHandleInformation(pointer(kernel.GetStdHandle(_STDOUT)), _INHERITED | _UNCLOSABLE, _UNCLOSABLE)
+    runtime = ctypes.CDLL("msvcrt")
+    runtime._dup2(2, 1)
+    runtime.__iob_func.restype = pointer
+    for stream in (1, 2):
+        runtime.setvbuf(pointer(runtime.__iob_func() + stream * _FILE_BYTES), None, _UNBUFFERED, 0)
 
 
 def remove_after_exit(folder: str) -> None:

@@ -26,6 +26,7 @@ from pyident.cosim.components.sources import Schedule as Schedule
 from pyident.cosim.components.transfer import TransferController as TransferController
 from pyident.cosim.master import cosimulate as cosimulate
 from pyident.cosim.record import LoopRecord as LoopRecord
+from pyident.cosim.ssp_export import write_ssp as write_ssp
 from pyident.data.dataset import Dataset as Dataset
 from pyident.data.excitation import excite as excite
 from pyident.data.readers.read import read as read

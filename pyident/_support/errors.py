@@ -1,5 +1,7 @@
 """The errors and the warning category that pyident raises."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -22,3 +24,13 @@ class PyidentWarning(UserWarning):
     def finding(self) -> Any:
         """The `Finding`, with its code."""
         return self.args[0]
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place in front of any complaint about the input."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise

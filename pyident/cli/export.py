@@ -14,23 +14,25 @@ from pyident.cli.answer import Answer, table
 from pyident.cli.options import assignments, check_folder, check_outputs, option
 
 if TYPE_CHECKING:
-    from pyident.engine.system import Port
     from pyident.export.files import Export
 
-_FORMATS = ("fmu", "c", "casadi")
+_FORMATS = ("fmu", "c", "casadi", "ssp")
 
 
 def command(
     model: Annotated[
         str,
         typer.Argument(
-            metavar="MODEL", help="A saved model; or pid, transfer, adaptive-wiener, rls or kalman."
+            metavar="MODEL",
+            help="A saved model; pid, transfer, adaptive-wiener, rls or kalman; or a scenario.",
         ),
     ],
     out: Annotated[
         Path, typer.Option("-o", "--out", metavar="PATH", help="The file, or for C the folder.")
     ],
-    to: Annotated[str | None, option("--to", "fmu|c|casadi", "By default, as PATH ends.")] = None,
+    to: Annotated[
+        str | None, option("--to", "fmu|c|casadi|ssp", "By default, as PATH ends.")
+    ] = None,
     platforms: Annotated[
         list[str] | None,
         option(
@@ -42,6 +44,9 @@ def command(
     fmi: Annotated[int | None, option("--fmi", "2|3", "The FMI version; 2 by default.")] = None,
     name: Annotated[
         str | None, option("--name", "NAME", "Of the C files and functions; else model.")
+    ] = None,
+    experiment: Annotated[
+        str | None, option("--experiment", "NAME", "The one to write, of a scenario with several.")
     ] = None,
     predictor: Annotated[
         bool, typer.Option("--predictor", help="Export the model's one-step predictor.")
@@ -55,7 +60,7 @@ def command(
         ),
     ] = None,
 ) -> Answer:
-    """Write a model as an FMU, as C, or for CasADi.
+    """Write a model as an FMU, as C or for CasADi, or a scenario as an SSP.
 
     The shipped controllers and the online estimators export too: give one's name as MODEL, and
     its settings with --set. Binaries for other platforms need the cc extra, whose first build
@@ -67,23 +72,35 @@ def command(
     from pyident.export.variants import predictor_start, with_predictor_ports
 
     to = _format(to, out)
-    only_for = {"--platform": (platforms, "fmu"), "--fmi": (fmi, "fmu"), "--name": (name, "c")}
+    only_for = {
+        "--platform": (platforms or None, ("fmu", "ssp")),
+        "--fmi": (fmi, ("fmu",)),
+        "--name": (name, ("c",)),
+        "--experiment": (experiment, ("ssp",)),
+        "--predictor": (predictor or None, _FORMATS[:-1]),
+        "--set": (settings or None, _FORMATS[:-1]),
+    }
     for flag, (value, suited) in only_for.items():
-        if value not in (None, []) and to != suited:
-            raise InputError(f"{flag} is for --to {suited} only.")
+        if value is not None and to not in suited:
+            raise InputError(f"{flag} is for --to {' or '.join(suited)} only.")
     if to == "c":
         check_folder(out)
     else:
         check_outputs(out, sources=[model])
+    if to == "ssp":
+        from pyident.workflows.scenario.runner import export_scenario
+
+        export, record = export_scenario(model, out, experiment, platforms or ())
+        return _answer(export, record.inputs, record.outputs, record.dt, to, "a system of FMUs")
     source = _source(model, assignments(settings, "--set"), predictor)
     version = 2 if fmi is None else fmi
     if to == "fmu" and not predictor and getattr(source, "scheme", True) is None:
         export = source.to_fmu(out, version, platforms or ())
-        ports = source.input_ports, source.output_ports, source.dt
+        ports = source.inputs, source.outputs, source.dt
         return _answer(export, *ports, to, "the plant's own FMU, with its new values")
     form = {"predictor": True} if predictor else {}
     system = with_predictor_ports(source.system(**form)) if predictor else source.system()
-    ports = system.inputs, system.outputs, system.dt
+    ports = [p.name for p in system.inputs], [p.name for p in system.outputs], system.dt
     if to == "fmu":
         export = write_fmu(system, out, version=version, platforms=platforms or ())
         return _answer(export, *ports, to, f"an FMI {version} Co-Simulation FMU")
@@ -96,8 +113,8 @@ def command(
 
 
 def _format(to: str | None, out: Path) -> str:
-    if to is None and out.suffix.lower() not in (".fmu", ".casadi"):
-        raise InputError("Say what to write, with --to fmu, --to c or --to casadi.")
+    if to is None and out.suffix.lower() not in (".fmu", ".casadi", ".ssp"):
+        raise InputError("Say what to write, with --to fmu, --to c, --to casadi or --to ssp.")
     chosen = (out.suffix[1:] if to is None else to).lower()
     if chosen not in _FORMATS:
         raise unknown("format", to, _FORMATS, "--to")
@@ -156,9 +173,13 @@ def _value(text: str) -> Any:
 
 
 def _answer(
-    export: "Export", u: "Sequence[Port]", y: "Sequence[Port]", dt: float, to: str, what: str
+    export: "Export",
+    inputs: "Sequence[str]",
+    outputs: "Sequence[str]",
+    dt: float,
+    to: str,
+    what: str,
 ) -> Answer:
-    inputs, outputs = ([port.name for port in ports] for ports in (u, y))
     facts = [
         ["Binaries", ", ".join(export.binaries) or "none"],
         ["Inputs", ", ".join(inputs)],

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 def command(
     scenario: Annotated[
-        str, typer.Argument(metavar="SCENARIO", help="A name from `pyident list`, or a TOML file.")
+        str,
+        typer.Argument(
+            metavar="SCENARIO", help="A name from `pyident list`, a TOML file, or an .ssp or .ssd."
+        ),
     ],
     out: Annotated[
         Path | None,
@@ -28,6 +31,14 @@ def command(
     only: Annotated[
         list[str] | None,
         option("--only", "NAME", "Run just this experiment or fit; repeats."),
+    ] = None,
+    duration: Annotated[
+        float | None, option("--duration", "SECONDS", "Of each experiment.")
+    ] = None,
+    dt: Annotated[float | None, option("--dt", "SECONDS", "The tick of each experiment.")] = None,
+    tolerance: Annotated[
+        float | None,
+        option("--tolerance", "SHARE", "The error allowed in coupled plants, as 1e-3."),
     ] = None,
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
@@ -43,7 +54,16 @@ def command(
     folder = out or Path(f"{Path(scenario).stem}-results")
     check_folder(folder)
     with open_executor(scheduler, jobs) as executor:
-        run = run_scenario(scenario, folder, repeat=repeat, only=only or None, executor=executor)
+        run = run_scenario(
+            scenario,
+            folder,
+            repeat=repeat,
+            only=only or None,
+            executor=executor,
+            duration=duration,
+            dt=dt,
+            tolerance=tolerance,
+        )
     *others, report = run.files
     header, rows = figure_table(run)
     short = [index for index, title in enumerate(header) if title != "Remark"]
@@ -61,8 +81,10 @@ def command(
         },
         text=[
             run.scenario.title,
-            table(*score_table(run)),
-            table([header[i] for i in short], [[row[i] for i in short] for row in rows]),
+            table(*score_table(run)) if run.fits else "",
+            table([header[i] for i in short], [[row[i] for i in short] for row in rows])
+            if rows
+            else "",
             f"Wrote {listed(file.name for file in others)} to {folder}.\nReport: {report}",
         ],
         warnings=run.warnings,

@@ -1,53 +1,41 @@
 """The loop over the ticks. It is one job, so that an FMU's worker runs it in one trip."""
 
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pyident._support.errors import RunError
-from pyident.cosim.members import Action, Member, PortBinding, Running, SourceMember
-from pyident.cosim.signals import Link, Signal, full_name
-from pyident.cosim.timing import Clock, Turn
+from pyident._support.findings import Finding
+from pyident.cosim.members import SourceMember
+from pyident.coupling.links import full_name
+from pyident.coupling.members import PlantMember
+from pyident.coupling.network import Network, Session
 from pyident.fmi.instance import DIVERGED
+from pyident.fmi.worker.jobs import ResultBuffer, run_job
 
 
-@dataclass(frozen=True)
-class Loop:
-    """Every output has a slot on one array, the bus, of which each tick's record is a copy."""
+def run_loop(network: Network, isolate: bool = True) -> tuple[np.ndarray, list[Finding]]:
+    """The bus at every tick, and what there is to say about the start."""
+    plants = [each.plant for each in network.members.values() if isinstance(each, PlantMember)]
+    notes, table = run_job(
+        partial(_run, network),
+        shape=(network.clock.count, len(network.slots)),
+        timeout=min((plant.timeout for plant in plants if plant.timeout), default=None),
+        label="The co-simulation",
+        isolate=isolate and bool(plants),
+    )
+    return table, notes
 
-    members: Mapping[str, Member]
-    links: Mapping[Signal, Link]
-    turns: Sequence[Turn]
-    clock: Clock
 
-    @cached_property
-    def slots(self) -> dict[Signal, int]:
-        """The sources come first, so that one copy puts them all on the bus."""
-        members = sorted(self.members.values(), key=lambda m: not isinstance(m, SourceMember))
-        signals = [(member.name, port) for member in members for port in member.outputs]
-        return {signal: slot for slot, signal in enumerate(signals)}
-
-    def __call__(self, buffer: Any) -> None:
-        bus = np.array([self.members[name].initial.get(port, np.nan) for name, port in self.slots])
-        with ExitStack() as cleanup:
-            running = {name: self._open(each, bus, cleanup) for name, each in self.members.items()}
-            self._run(buffer, bus, running)
-
-    def _run(self, buffer: Any, bus: np.ndarray, running: Mapping[str, Running]) -> None:
-        record, reached, dt, last = (
-            buffer.record,
-            buffer.reached,
-            self.clock.dt,
-            self.clock.count - 1,
-        )
-        played = self._played()
+def _run(network: Network, buffer: ResultBuffer) -> list[Finding]:
+    record, reached = buffer.record, buffer.reached
+    dt, last = network.clock.dt, network.clock.count - 1
+    played = _played(network)
+    with ExitStack() as cleanup:
+        session = Session(network, cleanup)
+        bus, actions, later, advances = session.bus, session.first, session.later, session.advances
         sources = bus[: played.shape[1]]
-        actions, later = (self._actions(running, first=first) for first in (True, False))
-        advances = [(self.clock.periods[n], r.advance) for n, r in running.items() if r.advance]
         for tick, values in enumerate(played):
             t = tick * dt
             reached(tick, t)
@@ -56,57 +44,38 @@ class Loop:
                 if not tick % period:
                     act(t)
             if not np.vdot(bus, bus) < DIVERGED**2:
-                self._check(bus)
+                _check(network, bus)
             record[tick] = bus
             reached(tick + 1, t)
             for period, advance in advances:
                 if not tick % period and tick + period <= last:
                     advance(t)
             actions = later
+    return session.notes
 
-    def _open(self, member: Member, bus: np.ndarray, cleanup: ExitStack) -> Running:
-        readers = [self.links[member.name, p].reader(bus.data, self.slots) for p in member.inputs]
-        first = self.slots[member.name, member.outputs[0]] if member.outputs else 0
-        seconds = self.clock.dt * self.clock.periods[member.name]
-        return member.open(
-            PortBinding(readers, bus[first:][: len(member.outputs)], seconds, cleanup)
-        )
 
-    def _played(self) -> np.ndarray:
-        """Every source's value at every tick."""
-        ticks = np.arange(self.clock.count)
-        tables = [np.empty((len(ticks), 0))]
-        for name, member in self.members.items():
-            if isinstance(member, SourceMember):
-                period = self.clock.periods[name]
-                rows = ticks // period
-                tables.append(member.source.samples(rows[-1] + 1, self.clock.dt * period)[rows])
-        return np.hstack(tables)
+def _played(network: Network) -> np.ndarray:
+    """Every source's value at every tick."""
+    ticks = np.arange(network.clock.count)
+    tables = [np.empty((len(ticks), 0))]
+    for name, member in network.members.items():
+        if isinstance(member, SourceMember):
+            period = network.clock.periods[name]
+            rows = ticks // period
+            tables.append(member.source.samples(rows[-1] + 1, network.clock.dt * period)[rows])
+    return np.hstack(tables)
 
-    def _actions(self, running: Mapping[str, Running], first: bool) -> list[tuple[int, Action]]:
-        actions: list[tuple[int, Action]] = []
-        seen = set()
-        for name, complete in self.turns:
-            member = running[name]
-            due = [member.start] if first and name not in seen else []
-            if complete:
-                due.append(member.after_peek if name in seen else member.step)
-            else:
-                due.append(member.peek)
-            actions += [(self.clock.periods[name], action) for action in due if action]
-            seen.add(name)
-        return actions
 
-    def _check(self, bus: np.ndarray) -> None:
-        """Blame the first signal in the tick's order that is out of bounds."""
-        for name, _ in self.turns:
-            for port in self.members[name].outputs:
-                value = bus[self.slots[name, port]]
-                label = full_name((name, port))
-                if np.isnan(value):
-                    raise RunError(f"{label} is NaN. Check {name}'s settings and its arithmetic.")
-                if abs(value) >= DIVERGED:
-                    raise RunError(
-                        f"The loop diverges: {label} has reached {value:.3g}. Check the sign of "
-                        "the feedback, and lower the gains or an estimator's step size."
-                    )
+def _check(network: Network, bus: np.ndarray) -> None:
+    """Blame the first signal in the tick's order that is out of bounds."""
+    for name in (turn.member for turn in network.turns):
+        for port in network.members[name].outputs:
+            value = bus[network.slots[name, port]]
+            label = full_name((name, port))
+            if np.isnan(value):
+                raise RunError(f"{label} is NaN. Check {name}'s settings and its arithmetic.")
+            if abs(value) >= DIVERGED:
+                raise RunError(
+                    f"The loop diverges: {label} has reached {value:.3g}. Check the sign of "
+                    "the feedback, and lower the gains or an estimator's step size."
+                )

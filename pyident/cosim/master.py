@@ -1,32 +1,50 @@
 """The co-simulation master."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, RunError
+from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding, warn
+from pyident.cosim.accuracy import controlled, coupling_notes
+from pyident.cosim.components import settings
 from pyident.cosim.components.online import ModelBased
-from pyident.cosim.loop import Loop
-from pyident.cosim.members import Member, PlantMember
+from pyident.cosim.loop import run_loop
+from pyident.cosim.python_member import PythonMember, packed
 from pyident.cosim.record import LoopRecord
-from pyident.cosim.review import growth_warnings, seed_warnings, undriven_warnings
-from pyident.cosim.timing import AlgebraicLoop, Clock, Turn, signal_order
+from pyident.cosim.review import growth_warnings, runs_away, seed_warnings, undriven_warnings
 from pyident.cosim.wiring import Wiring
+from pyident.coupling.links import full_name
+from pyident.coupling.members import Member, PlantMember
+from pyident.coupling.network import Network
+from pyident.coupling.rings import ordered
+from pyident.coupling.timing import Clock
 from pyident.data.dataset import Names, as_names
 from pyident.engine.component import StepComponent
-from pyident.fmi.worker.jobs import run_job
+from pyident.plants.plant import Plant
+from pyident.plants.run_checks import replay_notes
+from pyident.plants.runs import Run
+from pyident.plants.simulator import Simulator
+from pyident.plants.system import SystemBackend
+from pyident.ssp.document import number
+from pyident.ssp.files import is_system
+
+Components = Mapping[str, Any] | PathLike | Plant
 
 MOST_VALUES = 250_000_000
 
 
 def cosimulate(
-    components: Mapping[str, Any],
-    connect: Mapping[str, Any],
-    duration: float,
+    components: Components,
+    connect: Mapping[str, Any] | None = None,
+    duration: float | None = None,
     *,
     dt: float | None = None,
+    tolerance: float | None = None,
     periods: Mapping[str, float] | None = None,
     outputs: Names = (),
     delayed: Names = (),
@@ -39,13 +57,18 @@ def cosimulate(
 
     Args:
         components: By name: a Plant, a model, a source, or any object with `inputs`, `outputs`,
-            `dt` and `step(t, inputs) -> outputs`.
+            `dt` and `step(t, inputs) -> outputs`. A system of FMUs is the path of an .ssp or .ssd,
+            in the dict or in place of it. "system.ssp#NAME" chooses a variant.
         connect: From each "component.input" to what drives it: a "component.output", a sum such
             as "plant.y + noise.y", a number, or a source. A plant's tunable parameter can be
             driven too, and a plant's input that is left out holds its start value.
+        duration: By default that of a system's experiment.
         dt: The tick, and the record's sample time. By default the longest that divides every
             component's own dt.
-        periods: Seconds between steps, for plants that should not step on every tick.
+        tolerance: The error that plants which drive each other may have, as a share of each
+            output's range. The loop is then run at ever shorter steps. Without it that error is
+            only checked, and with `math.inf` not even that.
+        periods: Seconds between steps, for plants that are sampled at a rate of their own.
         outputs: Further variables of the plants to record, as "plant.variable".
         delayed: Inputs, as "component.input", that get the last tick's value, as do those in a
             component's own `delayed`. That breaks an algebraic loop.
@@ -59,18 +82,24 @@ def cosimulate(
     Raises:
         RunError: On a crash, a hang, NaN or divergence. It has the simulated `time`, and the
             record so far as `data`.
+
+    Example:
+        >>> connect = {"pi.setpoint": 1.0, "pi.measurement": 0.0}
+        >>> pyident.cosimulate({"pi": pyident.PID(2, 0.5, dt=1)}, connect, 3)["pi.u"].tolist()
+        [2.0, 2.5, 3.0]
     """
     data = Cosimulation(
         components,
         connect,
         duration,
         dt=dt,
+        tolerance=tolerance,
         periods=periods,
         outputs=outputs,
         delayed=delayed,
         isolate=isolate,
     ).run()
-    warn(*map(as_finding, data.notes))
+    warn(*(note for note in map(as_finding, data.notes) if note.severity != "note"))
     return data
 
 
@@ -79,50 +108,60 @@ class Cosimulation:
 
     def __init__(
         self,
-        components: Mapping[str, Any],
-        connect: Mapping[str, Any],
-        duration: float,
+        components: Components,
+        connect: Mapping[str, Any] | None = None,
+        duration: float | None = None,
         *,
         dt: float | None = None,
+        tolerance: float | None = None,
         periods: Mapping[str, float] | None = None,
         outputs: Names = (),
         delayed: Names = (),
         isolate: bool = True,
     ) -> None:
-        wiring = Wiring.of(
-            components,
-            connect,
+        is_alone = isinstance(components, Plant) and isinstance(components.backend, SystemBackend)
+        named: Any = components
+        if is_alone or is_system(components):
+            named = {"": components}
+        self.wiring = wiring = Wiring.of(
+            named,
+            {} if connect is None else connect,
             periods=periods or {},
             outputs=as_names(outputs),
             delayed=as_names(delayed),
             isolate=isolate,
         )
-        turns, notes = _ordered(wiring)
-        rates = {name: member.dt for name, member in wiring.members.items()}
-        self._loop = Loop(wiring.members, wiring.links, turns, Clock.of(rates, duration, dt))
-        _refuse_size(self._loop)
-        self._components = dict(components)
-        self._plants = [m.plant for m in wiring.members.values() if isinstance(m, PlantMember)]
-        notes += seed_warnings(wiring.members) + undriven_warnings(wiring.members, wiring.links)
-        self._notes = notes + [note for plant in self._plants for note in plant.notes]
-        self._isolate = isolate and bool(self._plants)
+        self._components, self._isolate = dict(named), isolate
+        system = next(iter(wiring.systems.values()), None)
+        if system and tolerance is None and "tolerance" in system.settings.attrib:
+            tolerance = number(system.settings, "tolerance")
+        self.tolerance = tolerance if tolerance in (None, math.inf) else _share(tolerance)
+        self.start = system.start if system else 0.0
+        clock = _clock(wiring, duration, dt)
+        self._order = ordered(wiring.members, wiring.links, clock.dt)
+        self.network = Network(wiring.members, wiring.links, self._order.turns, clock)
+        _refuse_size(self.network)
+        self._is_controlled = bool(self.network.coupled) and self.tolerance not in (None, math.inf)
+        self._notes = [
+            *wiring.notes,
+            *self._order.notes,
+            *seed_warnings(wiring.members),
+            *undriven_warnings(wiring.members, wiring.links),
+            *(note for member in wiring.members.values() for note in self._plant_notes(member)),
+        ]
 
     @property
     def samples(self) -> int:
-        return self._loop.clock.count
+        return self.network.clock.count
 
     def outline(self) -> LoopRecord:
         """The record that a run will give, with no samples in it."""
-        return self._recorded(np.empty((0, len(self._loop.slots))))
+        return self._recorded(np.empty((0, len(self.network.slots))))
 
     def run(self) -> LoopRecord:
         try:
-            _, table = run_job(
-                self._loop,
-                shape=(self.samples, len(self._loop.slots)),
-                timeout=min((each.timeout for each in self._plants if each.timeout), default=None),
-                label="The co-simulation",
-                isolate=self._isolate,
+            table, notes = (
+                self._controlled() if self._is_controlled else run_loop(self.network, self._isolate)
             )
         except Exception as error:
             rows = getattr(error, "record", None)
@@ -130,89 +169,135 @@ class Cosimulation:
                 vars(error)["data"] = self._recorded(rows) if len(rows) else None
             raise
         data = self._recorded(table)
-        data.notes = tuple(dict.fromkeys([*data.notes, *self._reviews(data)]))
+        self._refuse_runaway(data)
+        if self.tolerance is None:
+            notes += coupling_notes(self.network, table)
+        data.notes = tuple(dict.fromkeys([*data.notes, *notes, *self._reviews(data)]))
         return data
+
+    def _controlled(self) -> tuple[np.ndarray, list[Finding]]:
+        """The caller's own objects are run only once, after copies have found the step."""
+        assert self.tolerance
+        members = dict(self.network.members)
+        for name, member in members.items():
+            if isinstance(member, PythonMember) and not self._isolate:
+                members[name] = replace(member, fetch=packed(name, member.fetch(), travels=True))
+        found = controlled(replace(self.network, members=members), self.tolerance)
+        if self._isolate:
+            return found.table, found.notes
+        return run_loop(replace(self.network, refinement=found.refinement), False)[0], found.notes
+
+    def _plant_notes(self, member: Member) -> list[Finding]:
+        """An input is not late if its ring is solved, or if shorter steps make up for it."""
+        if not isinstance(member, PlantMember):
+            return []
+        network, late = self.network, []
+        for port in () if member.direct else member.inputs:
+            drivers = {name for name, _ in network.links[member.name, port].signals}
+            if drivers and not (self._is_controlled and drivers <= network.coupled.keys()):
+                late.append(port)
+        passing = [each for each in member.outputs if set(member.may_pass(each)) & set(late)]
+        return member.plant.notes_on(late, passing)
 
     def _recorded(self, table: np.ndarray) -> LoopRecord:
         """Every port by name."""
         signals, units = {}, {}
-        inputs: list[str] = []
-        outputs: list[str] = []
-        for name in self._components:
-            member = self._loop.members[name]
-            for port, values in _ports(self._loop, member, table).items():
-                signals[f"{name}.{port}"] = values
-                units[f"{name}.{port}"] = member.units.get(port, "")
-            if member.is_plant:
-                driven = [port for port in member.inputs if self._loop.links[name, port].terms]
-                shown = member.plant.outputs if isinstance(member, PlantMember) else member.outputs
-                inputs += [f"{name}.{port}" for port in driven]
-                outputs += [f"{name}.{port}" for port in shown]
-        outputs = outputs or [name for name in signals if name not in inputs]
+        for name in self.wiring.shown:
+            member = self.network.members[name]
+            for port, values in _ports(self.network, member, table).items():
+                signals[full_name((name, port))] = values
+                units[full_name((name, port))] = member.units.get(port, "")
+        inputs, outputs = self.wiring.recorded_ports()
         return LoopRecord(
             signals,
-            self._loop.clock.dt,
+            self.network.clock.dt,
             inputs=inputs,
-            outputs=outputs,
+            outputs=outputs or [name for name in signals if name not in inputs],
             units=units,
+            start=self.start,
             notes=self._notes,
         )
 
+    def _refuse_runaway(self, data: LoopRecord) -> None:
+        for name, port in self._order.late:
+            if runs_away(data[full_name((name, port))][:: self.network.clock.periods[name]]):
+                error = RunError(
+                    f"The algebraic loop through {name}.{port} runs away. It is closed one step "
+                    "late, which works only if its direct gain is below 1. Lower the gains, or "
+                    "put a lag in the loop."
+                )
+                vars(error).update(time=float(data.time[-1]), data=data)
+                raise error
+
     def _reviews(self, data: LoopRecord) -> list[Finding]:
-        has_loop = not all(turn.complete for turn in self._loop.turns)
+        network = self.network
+        has_loop = not all(turn.complete for turn in network.turns)
         found = growth_warnings(data) if has_loop else []
-        for name, component in self._components.items():
-            member, period = self._loop.members[name], self._loop.clock.periods[name]
-            own = {port: data[f"{name}.{port}"] for port in (*member.inputs, *member.outputs)}
+        for name in self.wiring.shown:
+            member, period = network.members[name], network.clock.periods[name]
+            own = {
+                port: data[full_name((name, port))] for port in (*member.inputs, *member.outputs)
+            }
+            component = self._components.get(name)
             if isinstance(component, ModelBased):
                 own = {port: values[::period] for port, values in own.items()}
             if isinstance(component, StepComponent | ModelBased):
                 found += [as_finding(w).reworded(f"{name}: {w}") for w in component.review(own)]
-            elif isinstance(member, PlantMember):
-                steps = {port: values[::period] for port, values in own.items()}
-                found += map(as_finding, member.review(steps, period * data.dt))
+            elif isinstance(member, PlantMember) and member.outputs:
+                if self._is_controlled and name in network.coupled:
+                    continue  # its own step has been halved with the rest
+                assert isinstance(member.plant, Simulator)
+                both = np.column_stack(
+                    [own[port][::period] for port in (*member.inputs, *member.outputs)]
+                )
+                u, y = np.hsplit(both, [len(member.inputs)])
+                run = Run(
+                    member.plant, period * data.dt, member.inputs, u, member.outputs, {}, 0, 0.0
+                )
+                found += replay_notes(replace(run, origin=member.start_time), y)
         return found
 
 
-def _ports(loop: Loop, member: Member, table: np.ndarray) -> dict[str, np.ndarray]:
+def _share(tolerance: Any) -> float:
+    if settings.positive("tolerance", tolerance) >= 1:
+        raise InputError(f"tolerance is a share of a range, such as 1e-3, not {tolerance:g}.")
+    return float(tolerance)
+
+
+def _clock(wiring: Wiring, duration: float | None, dt: float | None) -> Clock:
+    system = next(iter(wiring.systems.values()), None)
+    if duration is None and system and system.stop is not None:
+        duration = system.stop - system.start
+    if duration is None:
+        reason = "The system states no stop time. " if system else ""
+        raise InputError(f"{reason}Give the duration, in seconds.")
+    duration = settings.positive("duration", duration)
+    rates = {name: member.dt for name, member in wiring.members.items()}
+    if dt is None and system and ("dt" in system.settings.attrib or not any(rates.values())):
+        dt = system.step(duration)
+    return Clock.of(rates, duration, dt)
+
+
+def _ports(network: Network, member: Member, table: np.ndarray) -> dict[str, np.ndarray]:
     """One member's part of the record. An input shows what the member last read."""
     ticks = np.arange(len(table))
-    held = ticks - ticks % loop.clock.periods[member.name]
+    held = ticks - ticks % network.clock.periods[member.name]
     ports = {}
     if isinstance(member, PlantMember):
         ports = {p: np.full(len(table), member.start_value(p)) for p in member.plant.inputs}
     for port in member.inputs:
-        values = loop.links[member.name, port].value(lambda signal: table[:, loop.slots[signal]])
+        values = network.links[member.name, port].value(
+            lambda signal: table[:, network.slots[signal]]
+        )
         ports[port] = np.broadcast_to(values, len(table))[held]
-    return ports | {port: table[:, loop.slots[member.name, port]] for port in member.outputs}
+    return ports | {port: table[:, network.slots[member.name, port]] for port in member.outputs}
 
 
-def _ordered(wiring: Wiring) -> tuple[list[Turn], list[Finding]]:
-    """The turns. A loop through a plant is never algebraic: at worst, the plant is read first."""
-    notes: list[Finding] = []
-    while True:
-        try:
-            return signal_order(list(wiring.members.values()), wiring.links), notes
-        except AlgebraicLoop as loop:
-            members = (wiring.members[name] for name in loop.members)
-            plant = next((each for each in members if isinstance(each, PlantMember)), None)
-            if plant is None:
-                raise
-            plant.direct = False
-            notes.append(
-                Finding(
-                    "feedthrough-late",
-                    f"{plant.name} may pass an input straight to an output, inside a loop. It is "
-                    "read before its inputs are set, so that part arrives one step late.",
-                )
-            )
-
-
-def _refuse_size(loop: Loop) -> None:
-    if not loop.slots:
+def _refuse_size(network: Network) -> None:
+    if not network.slots:
         raise InputError("No component has an output, so there is nothing to record.")
-    if loop.clock.count * (len(loop.slots) + len(loop.links)) > MOST_VALUES:
+    if network.clock.count * (len(network.slots) + len(network.links)) > MOST_VALUES:
         raise InputError(
-            f"{loop.clock.count:.3g} ticks of {loop.clock.dt:g} s would record more than "
+            f"{network.clock.count:.3g} ticks of {network.clock.dt:g} s would record more than "
             f"{MOST_VALUES:,} values. Shorten the duration, or lengthen the tick."
         )

@@ -1,10 +1,7 @@
-"""Each kind of component, as the master sees it: its ports, and how it is stepped."""
+"""Sources and step functions, as the master sees them."""
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -12,61 +9,10 @@ import numpy as np
 
 from pyident.cosim.components.online import ModelBased, Stepping
 from pyident.cosim.components.sources import Source
+from pyident.coupling.members import Member, PortBinding, Running
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
-from pyident.plants.plant import Plant
-from pyident.plants.run_checks import replay_notes
-from pyident.plants.runs import Run
-
-Action = Callable[[float], None]
-
-
-@dataclass(frozen=True)
-class PortBinding:
-    """Where a member is plugged into a run: a reader for each input, and its outputs' array."""
-
-    readers: Sequence[Callable[[], float]]
-    y: np.ndarray
-    dt: float
-    cleanup: ExitStack
-
-    def first_inputs(self, starts: Sequence[float]) -> list[float]:
-        """The inputs as far as they are known, and the given start values where they are not."""
-        values = [read() for read in self.readers]
-        return [s if math.isnan(value) else value for value, s in zip(values, starts, strict=True)]
-
-
-@dataclass(frozen=True)
-class Running:
-    """A member at work. Each action takes the time; one that is None has nothing to do."""
-
-    step: Action | None = None  # all inputs are known: give the outputs
-    start: Action | None = None  # once, before anything else
-    peek: Action | None = None  # some inputs are still missing: give the outputs that need none
-    after_peek: Action | None = None  # in place of `step`
-    advance: Action | None = None  # once the tick is recorded
-
-
-@dataclass(kw_only=True)
-class Member(ABC):
-    """`initial` is what outputs show before the first step, and `dt` None means every tick."""
-
-    name: str
-    inputs: tuple[str, ...] = ()
-    outputs: tuple[str, ...]
-    dt: float | None
-    units: Mapping[str, str] = field(default_factory=dict)
-    initial: Mapping[str, float] = field(default_factory=dict)
-    is_plant: bool = False
-
-    def needs(self, output: str) -> Sequence[str]:
-        """The inputs on which this output depends within one tick."""
-        return self.inputs
-
-    @abstractmethod
-    def open(self, binding: PortBinding) -> Running:
-        """Make ready to run, in the process where the loop runs."""
 
 
 @dataclass(kw_only=True)
@@ -74,6 +20,7 @@ class SourceMember(Member):
     """The loop plays these from a table, so they take no turn."""
 
     source: Source
+    is_source = True
 
     @classmethod
     def of(cls, name: str, source: Source) -> "SourceMember":
@@ -115,8 +62,14 @@ class SystemMember(Member):
         direct = self.system.feedthrough[self.outputs.index(output)]
         return [name for name, is_direct in zip(self.inputs, direct, strict=True) if is_direct]
 
+    def start_value(self, port: str) -> float:
+        return self.system.inputs[self.inputs.index(port)].start
+
+    def first_outputs(self, inputs: list[float], dt: float) -> list[float]:
+        return self.system.function(self.system.start(inputs), inputs)[1].full().ravel().tolist()
+
     def open(self, binding: PortBinding) -> Running:
-        return _stepped(Stepper(self.system, binding.y), self.system.inputs, binding)
+        return _stepped(Stepper(self.system, binding.y), self, binding)
 
 
 @dataclass(kw_only=True)
@@ -140,17 +93,20 @@ class ModelBasedMember(Member):
     def needs(self, output: str) -> Sequence[str]:
         return self.component.direct
 
+    def start_value(self, port: str) -> float:
+        return self.component.input_ports[self.inputs.index(port)].start
+
     def open(self, binding: PortBinding) -> Running:
-        return _stepped(self.component.stepper(binding.y), self.component.input_ports, binding)
+        return _stepped(self.component.stepper(binding.y), self, binding)
 
 
-def _stepped(stepper: Stepping, inputs: Sequence[Port], binding: PortBinding) -> Running:
+def _stepped(stepper: Stepping, member: Member, binding: PortBinding) -> Running:
     u: Any = stepper.u.data  # a memoryview takes single numbers faster than an array
     readers = list(enumerate(binding.readers))
     evaluate, advance = stepper.evaluate, stepper.advance
 
     def start(t: float) -> None:
-        stepper.u[:] = binding.first_inputs([port.start for port in inputs])
+        stepper.u[:] = member.first_inputs(binding)
         stepper.start()
 
     def peek(t: float) -> None:
@@ -170,65 +126,15 @@ def _stepped(stepper: Stepping, inputs: Sequence[Port], binding: PortBinding) ->
 
 
 @dataclass(kw_only=True)
-class PlantMember(Member):
-    """`inputs` are those that are connected, tunable parameters among them.
+class ReplayedMember(Member):
+    """Gives the outputs that a member gave in an earlier run, so that its code is not run again."""
 
-    A plant is read before its inputs are set. Only a `direct` one is read after, so that an
-    input that passes straight through shows in the same tick.
-    """
-
-    plant: Plant
-    direct: bool
-
-    @classmethod
-    def of(cls, name: str, plant: Plant, dt: float | None) -> "PlantMember":
-        return cls(
-            name=name,
-            outputs=tuple(plant.outputs),
-            dt=dt,
-            units={key: variable.unit for key, variable in plant.variables.items()},
-            is_plant=True,
-            plant=plant,
-            direct=plant.is_immediate and any(plant.feedthrough.values()),
-        )
-
-    def start_value(self, port: str) -> float:
-        return float(self.plant.changed.get(port, self.plant.variables[port].start or 0.0))
-
-    def needs(self, output: str) -> Sequence[str]:
-        passing = self.plant.feedthrough.get(output, ()) if self.direct else ()
-        return [name for name in self.inputs if name in passing]
-
-    def review(self, signals: Mapping[str, np.ndarray], dt: float) -> Sequence[str]:
-        """Doubts about its solver. `signals` are its own ports at its own steps, `dt` apart."""
-        if not self.outputs:
-            return []
-        both = np.column_stack([signals[port] for port in (*self.inputs, *self.outputs)])
-        u, y = np.hsplit(both, [len(self.inputs)])
-        return replay_notes(Run(self.plant, dt, self.inputs, u, self.outputs, {}, 0, 0.0), y)
+    rows: np.ndarray
 
     def open(self, binding: PortBinding) -> Running:
-        instance: Any = None
-        y, readers = binding.y, binding.readers
+        rows = iter(self.rows)
 
-        def start(t: float) -> None:
-            nonlocal instance
-            first = binding.first_inputs([self.start_value(port) for port in self.inputs])
-            opened = self.plant.open(
-                binding.dt, inputs=list(self.inputs), outputs=list(self.outputs), first=first
-            )
-            instance = binding.cleanup.enter_context(opened)
+        def step(t: float) -> None:
+            binding.y[:] = next(rows)
 
-        def read(t: float) -> None:
-            y[:] = instance.get()
-
-        def set_and_read(t: float) -> None:
-            instance.set([reader() for reader in readers])
-            y[:] = instance.get()
-
-        def advance(t: float) -> None:
-            instance.set([reader() for reader in readers])
-            instance.advance()
-
-        late = set_and_read if self.direct else None
-        return Running(step=late or read, start=start, peek=read, after_peek=late, advance=advance)
+        return Running(step=step)

@@ -19,7 +19,7 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed, unknown
-from pyident.cosim.members import Member, PortBinding, Running
+from pyident.coupling.members import Member, PortBinding, Running
 from pyident.data.dataset import as_names, sample_time
 
 

@@ -7,8 +7,9 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cosim.components.sources import Noise
-from pyident.cosim.members import Member, PlantMember, SourceMember
-from pyident.cosim.signals import Link, Signal
+from pyident.cosim.members import SourceMember
+from pyident.coupling.links import Link, Signal
+from pyident.coupling.members import Member, PlantMember
 from pyident.data.dataset import Dataset
 
 _STRETCHES = 8
@@ -16,6 +17,7 @@ _GROWING_STRETCHES = 5
 # Over these stretches even a cubic's swing ends up growing more slowly than this.
 _GROWTH = 1.5
 _FEWEST_SAMPLES = 3
+_RUNAWAY_STEPS, _RUNAWAY_GROWTH = 6, 1.1
 
 
 def seed_warnings(members: Mapping[str, Member]) -> list[Finding]:
@@ -36,7 +38,7 @@ def seed_warnings(members: Mapping[str, Member]) -> list[Finding]:
 
 def undriven_warnings(members: Mapping[str, Member], links: Mapping[Signal, Link]) -> list[Finding]:
     """A plant with no input connected, beside a component that drives nothing: a forgotten link."""
-    driving = {name for link in links.values() for _, (name, _) in link.terms}
+    driving = {name for link in links.values() for name, _ in link.signals}
     idle = [n for n, each in members.items() if each.outputs and n not in driving]
     idle = [name for name in idle if not members[name].is_plant]
     return [
@@ -72,3 +74,15 @@ def growth_warnings(data: Dataset) -> list[Finding]:
                 )
             ]
     return []
+
+
+def runs_away(values: np.ndarray) -> bool:
+    """Whether each of the last changes is larger than the one before, by one and the same ratio."""
+    changes = np.diff(values)
+    changes = changes[np.abs(changes) > 1e-9 * np.abs(values[1:])][-_RUNAWAY_STEPS:]
+    ratios = changes[1:] / changes[:-1]
+    if len(ratios) < _FEWEST_SAMPLES:
+        return False
+    return bool(
+        np.abs(ratios).min() > _RUNAWAY_GROWTH and np.ptp(ratios) < 0.1 * np.abs(ratios).min()
+    )

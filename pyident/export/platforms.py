@@ -45,6 +45,7 @@ _FMI2_FOLDERS = {
     "aarch64-darwin": "darwin64",
     "x86_64-linux": "linux64",
 }
+FMI2_PLATFORMS = {folder: platform for platform, folder in reversed(_FMI2_FOLDERS.items())}
 # Without fused multiply-adds every processor rounds alike. On a long step, -O2 takes four times
 # as long to compile.
 _FLAGS = ("-std=c99", "-O1", "-ffp-contract=off", "-fvisibility=hidden", "-s", "-DDISABLE_PREFIX")

@@ -25,45 +25,24 @@ FORMAT_VERSION = 1
 
 MOST_UNPACKED_BYTES = 2**30
 MOST_MEMBERS = 50_000
-_MOST_TEXT_BYTES = 2**28
+MOST_TEXT_BYTES = 2**28
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, ValueError)
 
 # Archives by hash, so that one which arrives again and again is checked and parsed once.
 _alive: "weakref.WeakValueDictionary[tuple[str, str], Archive]" = weakref.WeakValueDictionary()
 
 
-class Archive:
-    """The bytes of an FMU. `label` is what messages call it."""
+class Zip:
+    """An archive within the limits, whose members stay inside it. Messages call it `label`."""
 
-    def __init__(self, content: bytes, label: str = "the FMU") -> None:
-        self.content = bytes(content)
-        self.label = label
-        self.sha256 = hashlib.sha256(self.content).hexdigest()
+    def __init__(self, content: bytes, label: str, noun: str) -> None:
+        self.content, self.label, self.noun = bytes(content), label, noun
         self._folders: list[str] = []
         self._members = self._checked_members()
-        xml = self.read("modelDescription.xml", _MOST_TEXT_BYTES)
-        if xml is None:
-            raise InputError(
-                f"{label} has no modelDescription.xml at its top level, so it is no FMU. "
-                "If you zipped a folder, zip its contents instead."
-            )
-        self.description: Description = read_description(xml, label)
-        # What runs have found out about this FMU, such as whether a step is small enough.
-        self.learned: dict[Any, Any] = {}
-        _alive.setdefault(self.key, self)
-
-    @classmethod
-    def from_file(cls, path: PathLike) -> "Archive":
-        try:
-            if Path(path).stat().st_size > MOST_UNPACKED_BYTES:
-                raise InputError(f"{path} is larger than 1 GiB, the limit for an FMU.")
-            return cls(Path(path).read_bytes(), Path(path).name)
-        except OSError as error:
-            raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
     @property
-    def key(self) -> tuple[str, str]:
-        return self.sha256, self.label
+    def unpacked_bytes(self) -> int:
+        return sum(member.file_size for member in self._members.values())
 
     @property
     def names(self) -> list[str]:
@@ -90,8 +69,65 @@ class Archive:
         except _ZIP_FAULTS:
             return False
 
+    def _checked_members(self) -> dict[str, zipfile.ZipInfo]:
+        try:
+            self._zip = zipfile.ZipFile(io.BytesIO(self.content))
+        except _ZIP_FAULTS as error:
+            raise InputError(
+                f"{self.label} is not a zip archive, so it is no {self.noun}, or it is cut off. "
+                "Export or download it again."
+            ) from error
+        members = self._zip.infolist()
+        size = sum(member.file_size for member in members)
+        if size > MOST_UNPACKED_BYTES or len(members) > MOST_MEMBERS:
+            raise InputError(
+                f"{self.label} unpacks to {size >> 20:,} MiB in {len(members):,} files; the limit "
+                f"for an {self.noun} is {MOST_UNPACKED_BYTES >> 20:,} MiB in "
+                f"{MOST_MEMBERS:,} files."
+            )
+        checked = {}
+        for member in members:
+            path = PurePosixPath(member.filename.replace("\\", "/"))
+            link = member.external_attr >> 28 == 0o12
+            if link or path.is_absolute() or any(p == ".." or p[1:2] == ":" for p in path.parts):
+                raise InputError(
+                    f"{self.label} is refused: its member {member.filename!r} "
+                    f"{'is a link, and may point' if link else 'points'} outside the archive."
+                )
+            if member.filename.endswith(("/", "\\")):
+                self._folders.append(str(path))
+            else:
+                checked[str(path)] = member
+        return checked
+
+
+class Archive(Zip):
+    """The bytes of an FMU."""
+
+    def __init__(self, content: bytes, label: str = "the FMU") -> None:
+        super().__init__(content, label, "FMU")
+        self.sha256 = hashlib.sha256(self.content).hexdigest()
+        xml = self.read("modelDescription.xml", MOST_TEXT_BYTES)
+        if xml is None:
+            raise InputError(
+                f"{label} has no modelDescription.xml at its top level, so it is no FMU. "
+                "If you zipped a folder, zip its contents instead."
+            )
+        self.description: Description = read_description(xml, label)
+        # What runs have found out about this FMU, such as whether a step is small enough.
+        self.learned: dict[Any, Any] = {}
+        _alive.setdefault(self.key, self)
+
+    @classmethod
+    def from_file(cls, path: PathLike) -> "Archive":
+        return cls(limited_bytes(path), Path(path).name)
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.sha256, self.label
+
     def text(self, name: str) -> str | None:
-        content = self.read(name, _MOST_TEXT_BYTES)
+        content = self.read(name, MOST_TEXT_BYTES)
         return None if content is None else content.decode("utf-8", errors="replace")
 
     @property
@@ -163,35 +199,14 @@ class Archive:
         member = self._members.get(name)
         return name.startswith("binaries/") or bool(member and member.external_attr >> 16 & 0o100)
 
-    def _checked_members(self) -> dict[str, zipfile.ZipInfo]:
-        try:
-            self._zip = zipfile.ZipFile(io.BytesIO(self.content))
-        except _ZIP_FAULTS as error:
-            raise InputError(
-                f"{self.label} is not a zip archive, so it is no FMU, or it is cut off. "
-                "Export or download it again."
-            ) from error
-        members = self._zip.infolist()
-        size = sum(member.file_size for member in members)
-        if size > MOST_UNPACKED_BYTES or len(members) > MOST_MEMBERS:
-            raise InputError(
-                f"{self.label} unpacks to {size >> 20:,} MiB in {len(members):,} files; the limit "
-                f"for an FMU is {MOST_UNPACKED_BYTES >> 20:,} MiB in {MOST_MEMBERS:,} files."
-            )
-        checked = {}
-        for member in members:
-            path = PurePosixPath(member.filename.replace("\\", "/"))
-            link = member.external_attr >> 28 == 0o12
-            if link or path.is_absolute() or any(p == ".." or p[1:2] == ":" for p in path.parts):
-                raise InputError(
-                    f"{self.label} is refused: its member {member.filename!r} "
-                    f"{'is a link, and may point' if link else 'points'} outside the archive."
-                )
-            if member.filename.endswith(("/", "\\")):
-                self._folders.append(str(path))
-            else:
-                checked[str(path)] = member
-        return checked
+
+def limited_bytes(path: PathLike) -> bytes:
+    try:
+        if Path(path).stat().st_size > MOST_UNPACKED_BYTES:
+            raise InputError(f"{path} is larger than 1 GiB, the limit for an FMU or an SSP.")
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from error
 
 
 def _restore(key: tuple[str, str], content: bytes) -> Archive:

@@ -17,7 +17,7 @@ OUTPUT_STATE = "_D_outputAlias_"
 REAL_TYPES = ("Real", "Float64", "Float32")
 _TEXT_AND_OPAQUE = ("String", "Binary", "Clock")
 _MOST_ELEMENTS = 1_000_000
-_BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
+BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _SECOND = (0, 0, 1, 0, 0, 0, 0, 0)
 _SECONDS_IN = {"": 1.0, "s": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -215,7 +215,7 @@ def unit_definitions(nodes: Iterable[Element]) -> dict[str, UnitDefinition]:
     """Of Unit elements, which FMI and SSP spell alike. One without a BaseUnit defines nothing."""
     return {
         node.get("name", ""): (
-            tuple(round(_number(base.get(name)) or 0) for name in _BASE_UNITS),
+            tuple(round(_number(base.get(name)) or 0) for name in BASE_UNITS),
             _number(base.get("factor")) or 1.0,
             _number(base.get("offset")) or 0.0,
         )

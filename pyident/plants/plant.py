@@ -18,6 +18,9 @@ from pyident.plants.parameter_files import write_modelica, write_ssv
 from pyident.plants.run_checks import checked_record
 from pyident.plants.runs import Run, run_many
 from pyident.plants.simulator import Simulator
+from pyident.plants.system import SystemBackend
+from pyident.ssp.facade import SYSTEM, read_system, stored_structure
+from pyident.ssp.files import is_system, split_variant
 
 if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
     from pyident.engine.system import System
@@ -25,6 +28,8 @@ if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
 
 class Plant(Simulator):
     """A shipped plant by name, an `.fmu` (FMI 2 or 3), or a `.mo` file, which is built once.
+
+    It may also be a system of FMUs, as an `.ssp` or `.ssd`, whose variables are named by path.
 
     An FMU is native code. It runs in a worker process, which contains its crashes but is no
     sandbox. A plant does not change, and pickles together with its FMU.
@@ -37,7 +42,7 @@ class Plant(Simulator):
     step: the longest communication step (for "me", solver step). The default is the sample time.
     tolerance: the solver's relative tolerance. Many co-simulation FMUs ignore it.
     parameters: values in place of the FMU's own.
-    model: the class to build, where a `.mo` file holds several.
+    model: the class to build, where a `.mo` file holds several. For an `.ssp`, the variant.
     from_source: compile the FMU's C sources if it has no binary for this platform.
     """
 
@@ -54,6 +59,10 @@ class Plant(Simulator):
         from_source: bool = False,
     ) -> None:
         found = source if isinstance(source, Archive | Backend) else _locate(source, model)
+        if isinstance(found, Archive) and SYSTEM in found.names:
+            found = SystemBackend(found, stored_structure(found))
+        if from_source and isinstance(found, SystemBackend):
+            found = found.compiled()
         if from_source and isinstance(found, Archive) and not any(map(found.library, INTERFACES)):
             from pyident.fmi.sources import with_compiled_binary
 
@@ -159,6 +168,8 @@ class Plant(Simulator):
 
         With `dt`, the twin is compiled instead, with those values, as an FMU of that sample time.
         """
+        if isinstance(self.backend, SystemBackend):
+            raise InputError(f"{self.name} is a system of FMUs. Write it with write_ssp.")
         if dt is not None:
             from pyident.export.fmu import write_fmu
 
@@ -223,7 +234,7 @@ def shipped_plants() -> list[str]:
     return sorted(path.stem for path in shipped("fmus").glob("*.fmu"))
 
 
-def _locate(source: PathLike, model: str | None = None) -> Archive:
+def _locate(source: PathLike, model: str | None = None) -> Archive | Backend:
     """A shipped plant by name, an FMU, or a Modelica file or package, which is built once."""
     try:
         path = Path(source).expanduser()
@@ -231,6 +242,9 @@ def _locate(source: PathLike, model: str | None = None) -> Archive:
         raise InputError(
             f"A plant is a shipped name, an .fmu or a .mo file, not {type(source).__name__}."
         ) from error
+    if is_system(source):
+        path, variant = split_variant(source)
+        return SystemBackend(*read_system(path, model or variant))
     if str(source) in shipped_plants():
         path = shipped("fmus") / f"{source}.fmu"
     if path.suffix.lower() == ".mo" or (path / "package.mo").is_file():

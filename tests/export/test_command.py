@@ -75,7 +75,7 @@ def test_a_controller_takes_its_settings(export):
     [
         ("m.json -o out", "Say what to write"),
         ("m.json --to fmi -o out", "Did you mean 'fmu'"),
-        ("m.json --to c --platform windows -o out", "for --to fmu only"),
+        ("m.json --to c --platform windows -o out", "for --to fmu or ssp only"),
         ("m.json --platform widnows -o m.fmu", "Did you mean 'windows'"),
         ("m.json --to casadi -o m.json", "m.json"),
         ("m.json --set dt=1 -o m.fmu", "not for a saved model"),

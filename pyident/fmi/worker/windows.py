@@ -61,7 +61,9 @@ def redirect_old_runtime() -> None:
     """
     kernel, pointer = _kernel(), ctypes.c_void_p
     kernel.GetStdHandle.restype = pointer
-    kernel.SetHandleInformation(pointer(kernel.GetStdHandle(_STDOUT)), _INHERITED | _UNCLOSABLE, _UNCLOSABLE)
+    kernel.SetHandleInformation(
+        pointer(kernel.GetStdHandle(_STDOUT)), _INHERITED | _UNCLOSABLE, _UNCLOSABLE
+    )
     runtime = ctypes.CDLL("msvcrt")
     runtime._dup2(2, 1)
     runtime.__iob_func.restype = pointer

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, located
 from pyident._support.names import unknown
 from pyident.cosim.master import Cosimulation
 from pyident.cosim.record import LoopRecord
-from pyident.cosim.signals import full_name, parse_link
+from pyident.coupling.links import full_name, parse_link
+from pyident.plants.plant import Plant
+from pyident.ssp.files import is_system
 from pyident.workflows.scenario.components import ComponentFactory
-from pyident.workflows.scenario.reading import located
 from pyident.workflows.scenario.schema import Experiment, NoiseLevel
 
 
@@ -30,13 +31,21 @@ class PreparedExperiment:
         repeat: int = 0,
         results: Mapping[str, Any] | None = None,
     ) -> None:
-        if experiment.duration is None:
+        sources = [
+            experiment.system,
+            *(each.get("source") for each in experiment.components.values()),
+        ]
+        if experiment.duration is None and not any(map(is_system, sources)):
             raise InputError("duration is missing; give it in seconds.")
-        if not experiment.components:
+        if not (experiment.components or experiment.system):
             raise InputError("There is no component; add a table such as [components.plant].")
         self.experiment = experiment
         self.factory = ComponentFactory(folder, experiment, repeat, results or {})
         self.components = {}
+        if experiment.system is not None:
+            if not is_system(experiment.system):
+                raise InputError(f"system must be an .ssp or .ssd file, not {experiment.system!r}.")
+            self.components[""] = Plant(self.factory.plant_source(experiment.system))
         for name, table in experiment.components.items():
             with located(f"components.{name}"):
                 self.components[name] = self.factory.build(name, table)
@@ -48,6 +57,7 @@ class PreparedExperiment:
             experiment.connect,
             experiment.duration,
             dt=experiment.dt,
+            tolerance=experiment.tolerance,
             periods=self.factory.periods,
             outputs=self.factory.outputs,
             delayed=experiment.delayed,
@@ -86,6 +96,7 @@ class PreparedExperiment:
             inputs=list(inputs),
             outputs=list(outputs),
             units=units,
+            start=ports.start,
             notes=ports.notes,
         )
 

@@ -1,20 +1,21 @@
 """From a scenario file to a checked Scenario whose experiments stand on their own."""
 
 import tomllib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, located
 from pyident._support.files import PathLike, shipped
 from pyident._support.names import unknown
-from pyident.cosim.signals import split_name
+from pyident.coupling.links import split_name
+from pyident.ssp.files import is_system
 from pyident.workflows.scenario.schema import VERSION, Experiment, Scenario, Setup
 
 _MOST_BYTES = 10_000_000
+_INHERITED = {"seed", "dt", "duration", "tolerance", "system"}
 
 
 def shipped_scenarios() -> dict[str, Path]:
@@ -24,7 +25,7 @@ def shipped_scenarios() -> dict[str, Path]:
 def find_scenario(source: PathLike) -> Path:
     """A file, or else a shipped scenario by name."""
     path, known = Path(source), shipped_scenarios()
-    if path.is_file() and (path.suffix or str(source) not in known):
+    if is_system(source) or (path.is_file() and (path.suffix or str(source) not in known)):
         return path
     if str(source) in known:
         return known[str(source)]
@@ -59,18 +60,11 @@ def _decoded(content: bytes) -> str:
 _ONLY_EXPERIMENT = "data"
 
 
-@contextmanager
-def located(place: object) -> Iterator[None]:
-    """Put the place in front of any complaint about the input."""
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{place}: {error}",)
-        raise
-
-
-def read_scenario(path: Path) -> Scenario:
-    tables = read_tables(path)
+def read_scenario(path: Path, **settings: float | None) -> Scenario:
+    """`settings` replace every experiment's own. An SSP is a scenario with only that system."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    tables = {"version": VERSION, "system": path.name} if is_system(path) else read_tables(path)
+    tables |= given
     with located(path):
         _check_version(tables.get("version"))
         try:
@@ -80,7 +74,8 @@ def read_scenario(path: Path) -> Scenario:
         for kind, names in (("experiments", scenario.experiments), ("fits", scenario.fits)):
             if len({name.casefold() for name in names}) < len(names):
                 raise InputError(f"Two {kind} differ only in case, so their files could clash.")
-        return scenario.model_copy(update={"experiments": _resolved(scenario)})
+        experiments = {n: each.model_copy(update=given) for n, each in _resolved(scenario).items()}
+        return scenario.model_copy(update={"experiments": experiments})
 
 
 def _check_version(version: Any) -> None:
@@ -133,9 +128,7 @@ def _over(base: Setup, own: Experiment) -> Experiment:
     connect = {k: v for k, v in base.connect.items() if split_name(k)[0] not in own.without}
     delayed = [name for name in base.delayed if split_name(name)[0] not in own.without]
     record = {key: getattr(own.record, key) for key in own.record.model_fields_set}
-    inherited = {
-        key: getattr(base, key) for key in {"seed", "dt", "duration"} - own.model_fields_set
-    }
+    inherited = {key: getattr(base, key) for key in _INHERITED - own.model_fields_set}
     return own.model_copy(
         update={
             **inherited,

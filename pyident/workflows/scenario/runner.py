@@ -6,17 +6,20 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from pyident._support.errors import InputError, PyidentError
+from pyident._support.errors import InputError, PyidentError, located
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding
-from pyident._support.names import unknown
+from pyident._support.names import listed, unknown
 from pyident._support.progress import progress
 from pyident.cosim.python_member import described
+from pyident.cosim.record import LoopRecord
+from pyident.cosim.ssp_export import write_loop
 from pyident.data.dataset import Names, as_names
+from pyident.export.files import Export
 from pyident.workflows.scenario.experiments import PreparedExperiment, with_ports
 from pyident.workflows.scenario.fits import FitJob
 from pyident.workflows.scenario.plugins import importable, imported
-from pyident.workflows.scenario.reading import find_scenario, located, read_scenario
+from pyident.workflows.scenario.reading import find_scenario, read_scenario
 from pyident.workflows.scenario.result import ScenarioRun, scenario_report
 from pyident.workflows.scenario.schema import Plot, Scenario
 
@@ -28,6 +31,9 @@ def run_scenario(
     repeat: int = 0,
     only: Names | None = None,
     executor: Executor | None = None,
+    duration: float | None = None,
+    dt: float | None = None,
+    tolerance: float | None = None,
 ) -> ScenarioRun:
     """Run a scenario file, or a shipped one by name. Its plug-ins, hook and FMUs are code.
 
@@ -38,11 +44,14 @@ def run_scenario(
         repeat: Each number from 0 up gives other noise and other excitations.
         only: Run just these experiments and fits, with what they need, and not the hook.
         executor: Spreads each fit's starts and candidates.
+        duration: In place of each experiment's own, as for a `source` that is an .ssp or .ssd.
+        dt: Likewise.
+        tolerance: Likewise.
     """
     if type(repeat) is not int or repeat < 0:
         raise InputError(f"repeat must be a whole number from 0 up, not {repeat!r}.")
     path = find_scenario(source)
-    run = ScenarioRun(path, read_scenario(path))
+    run = ScenarioRun(path, read_scenario(path, duration=duration, dt=dt, tolerance=tolerance))
     home, folder = path.parent.resolve(), None if out is None else Path(out)
     with importable(home):
         with located(path):
@@ -70,6 +79,23 @@ def run_scenario(
     if folder:
         run.files.append(scenario_report(run).write(folder / "report.html"))
     return run
+
+
+def export_scenario(
+    source: PathLike, out: PathLike, experiment: str | None = None, platforms: Iterable[str] = ()
+) -> tuple[Export, LoopRecord]:
+    """Write one experiment's loop as an SSP. Also gives the outline of its record."""
+    path = find_scenario(source)
+    experiments, home = read_scenario(path).experiments, path.parent.resolve()
+    if experiment is None and len(experiments) > 1:
+        raise InputError(f"An SSP holds one experiment. Choose from: {listed(experiments)}.")
+    if (name := experiment or next(iter(experiments))) not in experiments:
+        raise unknown("experiment", name, experiments)
+    with importable(home), located(path):
+        prepared = PreparedExperiment(experiments[name], home)
+        if prepared.waits:
+            raise InputError(f"{name} runs on a fitted model. Save that, and name its file.")
+        return write_loop(prepared.loop, out, platforms), prepared.loop.outline()
 
 
 def _prepared(

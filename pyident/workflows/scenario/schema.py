@@ -136,6 +136,8 @@ class Setup(Table):
     seed: Count = 0
     dt: Seconds | None = None
     duration: Seconds | None = None
+    tolerance: Annotated[float, Field(gt=0)] | None = None
+    system: str | None = None
     components: dict[str, dict[str, Any]] = {}
     connect: Annotated[
         dict[str, Annotated[Any, AfterValidator(_driver)]],

@@ -18,10 +18,11 @@ _OPERATOR = re.compile(r"\s+([+-])\s+")
 
 @dataclass(frozen=True)
 class Link:
-    """A constant plus weighted signals."""
+    """A constant plus weighted signals, plus weighted links whose values pass through a table."""
 
     terms: tuple[tuple[float, Signal], ...] = ()
     constant: float = 0.0
+    lookups: tuple[tuple[float, Mapping[float, float], "Link"], ...] = ()
 
     @classmethod
     def to(cls, signal: Signal) -> "Link":
@@ -29,17 +30,53 @@ class Link:
 
     @property
     def signals(self) -> set[Signal]:
-        return {signal for _, signal in self.terms}
+        inner = (link.signals for _, _, link in self.lookups)
+        return {signal for _, signal in self.terms}.union(*inner)
+
+    @property
+    def only(self) -> Signal | None:
+        """The signal that it passes on unchanged, if it does no more than that."""
+        is_plain = len(self.terms) == 1 and self.terms[0][0] == 1
+        return self.terms[0][1] if is_plain and not (self.constant or self.lookups) else None
+
+    def scaled(self, factor: float, offset: float = 0.0) -> "Link":
+        return Link(
+            tuple((factor * weight, signal) for weight, signal in self.terms),
+            factor * self.constant + offset,
+            tuple((factor * weight, table, link) for weight, table, link in self.lookups),
+        )
+
+    def looked_up(self, table: Mapping[float, float]) -> "Link":
+        """A value that the table lacks stays as it is."""
+        return Link(lookups=((1.0, table, self),))
+
+    def substituted(self, of: Callable[[Signal], "Link"]) -> "Link":
+        """With a link in place of each signal."""
+        parts = [of(signal).scaled(weight) for weight, signal in self.terms]
+        own = tuple((weight, table, link.substituted(of)) for weight, table, link in self.lookups)
+        return Link(
+            tuple(term for part in parts for term in part.terms),
+            sum((part.constant for part in parts), self.constant),
+            own + tuple(lookup for part in parts for lookup in part.lookups),
+        )
 
     def value(self, of: Callable[[Signal], Any]) -> Any:
         """The sum, given each signal as a number or an array."""
-        return sum((weight * of(signal) for weight, signal in self.terms), self.constant)
+        total = sum((weight * of(signal) for weight, signal in self.terms), self.constant)
+        for weight, table, link in self.lookups:
+            found = given = link.value(of)
+            for source, target in table.items():
+                found = found + (given == source) * (target - source)
+            total = total + weight * found
+        return total
 
     def reader(self, bus: memoryview, slots: Mapping[Signal, int]) -> Callable[[], float]:
         """A quick function that gives the present value, from every output's place on a bus."""
+        if self.only:
+            return partial(bus.__getitem__, slots[self.only])
+        if self.lookups:
+            return partial(self.value, lambda signal: bus[slots[signal]])
         terms = [(weight, slots[signal]) for weight, signal in self.terms]
-        if len(terms) == 1 and terms[0][0] == 1 and not self.constant:
-            return partial(bus.__getitem__, terms[0][1])
 
         def read() -> float:
             total = self.constant
@@ -75,13 +112,13 @@ def parse_link(text: str, known: Collection[str], kind: str, where: str) -> Link
 
 
 def split_name(name: str) -> Signal:
-    """A component's name holds no dot, but an FMU's variable may."""
+    """At the first dot. Only a component inside a system has one in its name."""
     component, _, port = name.partition(".")
     return component, port
 
 
 def full_name(signal: Signal) -> str:
-    return ".".join(signal)
+    return ".".join(filter(None, signal))  # a root system has no name
 
 
 def _number(text: str) -> float | None:

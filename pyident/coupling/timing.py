@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from pyident._support.errors import InputError
-from pyident.cosim.components import settings
-from pyident.cosim.members import Member
-from pyident.cosim.signals import Link, Signal
+from pyident.coupling.links import Link, Signal
+from pyident.coupling.members import Member, PlantMember
 from pyident.data.dataset import sample_time
+
+Node = TypeVar("Node")
 
 _SLACK = 1e-9
 # A tick far below every sample time is more likely a rounded 1/3 than what the user meant.
@@ -28,7 +29,7 @@ class Clock:
     @classmethod
     def of(cls, rates: Mapping[str, float | None], duration: float, dt: float | None) -> "Clock":
         own = {name: seconds for name, seconds in rates.items() if seconds is not None}
-        tick = _common_tick(own) if dt is None else sample_time(dt)
+        tick = common_tick(own) if dt is None else sample_time(dt)
         periods = dict.fromkeys(rates, 1)
         for name, seconds in own.items():
             periods[name] = round(seconds / tick)
@@ -37,7 +38,7 @@ class Clock:
                     f"{name} steps every {seconds:g} s, which is no whole multiple of the tick, "
                     f"dt = {tick:g} s. Choose a dt that divides it, or leave dt out."
                 )
-        ticks = settings.positive("duration", duration) / tick
+        ticks = duration / tick
         return cls(tick, round(ticks) if _is_whole(ticks) else math.ceil(ticks), periods)
 
 
@@ -45,7 +46,7 @@ def _is_whole(ratio: float) -> bool:
     return abs(ratio - round(ratio)) <= _SLACK * ratio
 
 
-def _common_tick(rates: Mapping[str, float]) -> float:
+def common_tick(rates: Mapping[str, float]) -> float:
     if not rates:
         raise InputError("No component has a sample time of its own; give dt, in seconds.")
     shortest = min(rates.values())
@@ -63,23 +64,31 @@ def _common_tick(rates: Mapping[str, float]) -> float:
 
 
 class AlgebraicLoop(InputError):
-    """Outputs that each need the other within one tick. `members` are those that they belong to."""
+    """Outputs that each need the other within one tick."""
 
-    members: Sequence[str] = ()
+    signals: Sequence[Signal] = ()
 
 
 class Turn(NamedTuple):
-    """A member's turn. Before it is `complete`, it only shows the outputs that it can."""
+    """A member's turn. Before it is `complete`, it only shows the outputs that it can.
+
+    With a `ring`, it is the turn of all to whom those signals belong, who solve for them together.
+    """
 
     member: str
     complete: bool
+    ring: tuple[Signal, ...] = ()
+
+    @property
+    def members(self) -> list[str]:
+        return list(dict.fromkeys([self.member, *(name for name, _ in self.ring)]))
 
 
 def signal_order(members: Sequence[Member], links: Mapping[Signal, Link]) -> list[Turn]:
     """Each member steps once its inputs are known; ties go by the listed order.
 
     In a loop, a member first shows the outputs that need none of its missing inputs. A loop in
-    which nobody can is algebraic, and is refused.
+    which nobody can is algebraic. It is solved if its members can do that, and refused otherwise.
     """
     waiting = {member.name: member for member in members}
     known: set[Signal] = set()
@@ -93,8 +102,13 @@ def signal_order(members: Sequence[Member], links: Mapping[Signal, Link]) -> lis
         if ready:
             member = waiting.pop(ready[0])
             shown = list(member.outputs)
+        elif opener := _loop_opener(waiting, missing, known):
+            member, shown = opener
         else:
-            member, shown = _loop_opener(waiting, missing, known)
+            ring = _algebraic_ring(waiting, missing)
+            known.update(ring)
+            turns.append(Turn(ring[0][0], complete=False, ring=ring))
+            continue
         known.update((member.name, port) for port in shown)
         turns.append(Turn(member.name, complete=bool(ready)))
     return turns
@@ -105,7 +119,7 @@ Missing = Mapping[str, Mapping[str, set[Signal]]]
 
 def _loop_opener(
     waiting: Mapping[str, Member], missing: Missing, known: set[Signal]
-) -> tuple[Member, list[str]]:
+) -> tuple[Member, list[str]] | None:
     """Who goes first in a loop, and with which outputs.
 
     A member starts at the inputs known by then, so the choice matters on the first tick: it
@@ -115,7 +129,7 @@ def _loop_opener(
         name: {driver for signals in ports.values() for driver, _ in signals}
         for name, ports in missing.items()
     }
-    upstream = {name: _reachable(name, drivers) for name in waiting}
+    upstream = {name: reachable(name, drivers) for name in waiting}
 
     def rank(member: Member) -> tuple[bool, bool, bool]:
         waits_for_others = any(member.name not in upstream[each] for each in upstream[member.name])
@@ -131,11 +145,12 @@ def _loop_opener(
         ]
         if shown:
             return member, shown
-    raise _algebraic_loop(waiting, missing)
+    return None
 
 
-def _reachable(start: str, drivers: Mapping[str, set[str]]) -> set[str]:
-    found: set[str] = set()
+def reachable(start: Node, drivers: Mapping[Node, set[Node]]) -> set[Node]:
+    """All that lies upstream. That includes `start` only if it is on a ring."""
+    found: set[Node] = set()
     frontier = set(drivers[start])
     while frontier:
         found |= frontier
@@ -143,14 +158,41 @@ def _reachable(start: str, drivers: Mapping[str, set[str]]) -> set[str]:
     return found
 
 
-def _algebraic_loop(waiting: Mapping[str, Member], missing: Missing) -> AlgebraicLoop:
-    """Walk upstream from any unknown signal until one comes round again."""
-    signal = min(each for ports in missing.values() for held in ports.values() for each in held)
-    entered_by: dict[Signal, str] = {}
+def rings(drivers: Mapping[Node, set[Node]]) -> list[list[Node]]:
+    """The groups whose nodes all lie upstream of each other, the most upstream first."""
+    upstream = {node: reachable(node, drivers) for node in drivers}
+    groups = {
+        tuple(other for other in drivers if other in above and node in upstream[other]): len(above)
+        for node, above in upstream.items()
+        if node in above
+    }
+    return [list(group) for group in sorted(groups, key=groups.__getitem__)]
+
+
+def _algebraic_ring(waiting: Mapping[str, Member], missing: Missing) -> tuple[Signal, ...]:
+    """The first ring of signals that need each other, if it can be solved."""
+    unknown = sorted(
+        {each for ports in missing.values() for held in ports.values() for each in held}
+    )
+    needed = {
+        (name, output): {
+            each for port in waiting[name].needs(output) for each in missing[name][port]
+        }
+        for name, output in unknown
+    }
+    ring = rings(needed)[0]
+    members = [waiting[name] for name, _ in ring]
+    if can_solve(members):
+        return tuple(ring)
+    signal, entered_by = ring[0], dict[Signal, str]()
     while signal not in entered_by:
         name, output = signal
-        entered_by[signal] = next(p for p in waiting[name].needs(output) if missing[name][p])
-        signal = min(missing[name][entered_by[signal]])
+        needs = (
+            (port, each)
+            for port in waiting[name].needs(output)
+            for each in sorted(missing[name][port])
+        )
+        entered_by[name, output], signal = next(pair for pair in needs if pair[1] in ring)
     walked = list(entered_by)
     loop = walked[walked.index(signal) :][::-1]
     ports = [f"{name}.{port}" for name, out in loop for port in (entered_by[name, out], out)]
@@ -159,5 +201,12 @@ def _algebraic_loop(waiting: Mapping[str, Member], missing: Missing) -> Algebrai
         "the one before it in the same tick. Break the loop: name one of its inputs in "
         "`delayed`, or give a model a delay of at least one sample."
     )
-    error.members = [name for name, _ in loop]
-    return error
+    error.signals = ring
+    raise error
+
+
+def can_solve(members: Sequence[Member]) -> bool:
+    """Plants on one clock. A sampled controller among them reads before it acts, as a real one."""
+    return all(isinstance(each, PlantMember) and each.is_plant for each in members) and (
+        len({(each.dt, each.is_continuous) for each in members}) == 1
+    )

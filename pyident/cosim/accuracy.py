@@ -1,0 +1,219 @@
+"""The error of holding one plant's output while another takes a step: its check and its control.
+
+Both compare whole runs, since a small error in each step can add up to a large one.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyident._support.errors import RunError
+from pyident._support.findings import Finding
+from pyident._support.names import listed
+from pyident.cosim.loop import run_loop
+from pyident.cosim.members import ReplayedMember
+from pyident.cosim.python_member import PythonMember
+from pyident.coupling.links import Signal, full_name
+from pyident.coupling.network import Network
+from pyident.coupling.substeps import Refinement
+from pyident.fmi import stepping
+
+# Shares of an output's range.
+_NOTICEABLE, _SERIOUS = 0.01, 0.05
+_PROPORTIONAL = 0.1  # below this, the error is taken to shrink with the step
+_NUDGE = 1e-4
+# Steps in a run, after the first comparison.
+_MOST_CHECKED, _MOST_CONTROLLED = 50_000, 5_000_000
+_MOST_IN_A_TICK = 2**16
+# A stiff coupling can diverge within the first ticks at many lengths of the step.
+_FIRST_TICKS, _STIFFEST = 20, 1024
+
+
+@dataclass(frozen=True)
+class Compared:
+    """The coupled plants' continuous outputs, by which two runs are compared."""
+
+    names: list[str]
+    slots: list[int]
+
+    @classmethod
+    def of(cls, network: Network) -> "Compared":
+        plants = network.coupled.values()
+        signals = [(p.name, port) for p in plants for port in p.outputs if p.is_smooth(port)]
+        return cls(list(map(full_name, signals)), [network.slots[each] for each in signals])
+
+    def shares(self, table: np.ndarray, better: np.ndarray) -> np.ndarray:
+        return stepping.shares(table[:, self.slots], better[:, self.slots])
+
+    def worst(self, shares: np.ndarray) -> str:
+        return self.names[int(shares.argmax())]
+
+
+def coupling_notes(network: Network, table: np.ndarray) -> list[Finding]:
+    """Say so if the plants give other outputs than `table` when they exchange more often."""
+    compared, plants = Compared.of(network), listed(network.coupled)
+    if not compared.slots or len(table) < 2:
+        return []
+    try:
+        found = coupling_error(network, table)
+    except RunError:
+        found = None
+    if found is None:
+        text = f"The coupling of {plants} is unchecked: they do not run at a shorter step."
+        return [Finding("coupling-unchecked", text)]
+    errors, step = found
+    if errors.max() <= _NOTICEABLE:
+        return []
+    advice = f", or a dt of {step:g} s for an error below {_NOTICEABLE:.0%}" if step else ""
+    text = (
+        f"The coupled plants {plants} exchange their signals only every {network.clock.dt:g} s, "
+        f"which moves {stepping.largest(errors, compared.names)}. Give tolerance=1e-3{advice}."
+    )
+    is_serious = errors.max() > _SERIOUS
+    return [
+        Finding(
+            "coupling-error", text, compared.worst(errors), "serious" if is_serious else "warning"
+        )
+    ]
+
+
+def coupling_error(network: Network, table: np.ndarray) -> tuple[np.ndarray, float | None] | None:
+    """Each compared output's error, and a tick that would do. None if no shorter step exists."""
+    compared, again = Compared.of(network), _replaying(network, table)
+    counts = network.step_counts()
+    count, last, errors, rows = next(counts), table, None, len(table)
+    for finer_count in counts:
+        finer, _ = run_loop(replace(again, refinement=Refinement(finer_count)))
+        if errors is None and compared.shares(table, finer).max() > _NOTICEABLE / 2:
+            rows = _repeatable_rows(network, table)
+        # The error goes with the step, so the finer run still has its share of it.
+        beyond = finer + (finer - last) * count / (finer_count - count)
+        errors = compared.shares(table[:rows], beyond[:rows])
+        left = compared.shares(last[:rows], beyond[:rows]).max()
+        if left < _PROPORTIONAL:
+            step = _round_step(network.clock.dt, count * left / (_NOTICEABLE / 2))
+            return errors, step if _takes(network, step) else None
+        if finer_count * len(table) > _MOST_CHECKED:
+            break
+        count, last = finer_count, finer
+    return None if errors is None else (compared.shares(table[:rows], finer[:rows]), None)
+
+
+def _round_step(dt: float, parts: float) -> float:
+    """dt in at least so many parts, which is 2, 5, 10, 20 or the like."""
+    counts = (digit * 10**power for power in itertools.count() for digit in (2, 5, 10))
+    return dt / next(count for count in counts if count >= parts)
+
+
+def _takes(network: Network, step: float) -> bool:
+    plants = [each.plant for each in network.coupled.values() if each.plant.runs_by == "cs"]
+    return all(stepping.takes_step(plant.archive.description, step) for plant in plants)
+
+
+def _replaying(network: Network, table: np.ndarray, nudge: float = 0.0) -> Network:
+    """A user's own code may act on the world, so a check plays back what it gave."""
+    members = dict(network.members)
+    for name, member in network.members.items():
+        if isinstance(member, PythonMember):
+            slots = [network.slots[name, port] for port in member.outputs]
+            rows = table[:: network.clock.periods[name], slots]
+            rows[0] += nudge * (rows.mean(axis=0) - rows[0])
+            ports = {key: getattr(member, key) for key in ("inputs", "outputs", "dt", "initial")}
+            members[name] = ReplayedMember(name=name, rows=rows, **ports)
+    return replace(network, members=members)
+
+
+def _repeatable_rows(network: Network, table: np.ndarray) -> int:
+    """With no feedback, an unstable plant magnifies any difference. Stop before that shows."""
+    nudged = _replaying(network, table, _NUDGE)
+    if not any(isinstance(each, ReplayedMember) for each in nudged.members.values()):
+        return len(table)
+    slots = Compared.of(network).slots
+    moved = np.abs(run_loop(nudged)[0] - table)[:, slots] / stepping.ranges(table[:, slots])
+    lost = np.flatnonzero((moved > _NUDGE).any(axis=1))
+    return max(int(lost[0]), 2) if len(lost) else len(table)
+
+
+@dataclass(frozen=True)
+class Controlled:
+    """The last of the runs at ever shorter steps."""
+
+    refinement: Refinement
+    table: np.ndarray
+    notes: list[Finding]
+
+
+def controlled(network: Network, tolerance: float) -> Controlled:
+    """Run until two runs in a row agree within `tolerance` of each output's range."""
+    compared, differences, run = Compared.of(network), list[np.ndarray](), None
+    for finer in _ever_finer(network, tolerance):
+        if run is not None:
+            differences.append(compared.shares(run.table, finer.table))
+        run, worst = finer, [each.max(initial=0.0) for each in differences]
+        if worst and worst[-1] <= tolerance:
+            return run
+        # The plants' own solvers set a limit, which no shorter step passes.
+        if len(worst) > 3 and 0.7 * worst[-4] < min(worst[-3:]) < _NOTICEABLE:
+            break
+    assert run is not None
+    if differences:
+        moved = stepping.largest(differences[-1], compared.names)
+        reason, subject = (
+            f"shortening it once more still moved {moved}",
+            compared.worst(differences[-1]),
+        )
+    else:
+        reason, subject = "no run at another step can confirm the result", ""
+    text = (
+        f"The tolerance of {tolerance:g} was not met. The plants exchange their signals every "
+        f"{network.clock.dt / run.refinement.count:.3g} s, and {reason}."
+    )
+    is_serious = not differences or differences[-1].max() > _NOTICEABLE
+    missed = Finding("tolerance-missed", text, subject, "serious" if is_serious else "warning")
+    return replace(run, notes=[*run.notes, missed])
+
+
+def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
+    """Each run that ends well. At a step that is far too long, a run may diverge."""
+    sizes: dict[Signal, float] = {}
+    may_undo, failed_at, failure = True, -math.inf, None
+    for count in network.step_counts():
+        if count > 2 and (
+            count > _MOST_IN_A_TICK or count * network.clock.count > _MOST_CONTROLLED
+        ):
+            break
+        allowed = {each: 4 * tolerance * size / count**2 for each, size in sizes.items()}
+        refinement = Refinement(count, True, allowed if may_undo else None)
+        try:
+            try:
+                table, notes = run_loop(replace(network, refinement=refinement))
+            except RunError:
+                if not refinement.allowed:
+                    raise
+                may_undo, refinement = False, Refinement(count, True)  # some save too little
+                table, notes = run_loop(replace(network, refinement=refinement))
+        except RunError as error:
+            failure, ticks = error, (getattr(error, "time", None) or 0.0) / network.clock.dt
+            # A failure that does not move with the step is not the step's fault.
+            if abs(ticks - failed_at) <= 0.01 * ticks and not (
+                0 < ticks < _FIRST_TICKS and count < _STIFFEST
+            ):
+                raise
+            failed_at = ticks
+            continue
+        failure, sizes = None, _input_ranges(network, table)
+        yield Controlled(refinement, table, notes)
+    if failure:
+        raise failure
+
+
+def _input_ranges(network: Network, table: np.ndarray) -> dict[Signal, float]:
+    sizes = {}
+    for name, member in network.coupled.items():
+        for port in member.inputs:
+            values = network.links[name, port].value(lambda each: table[:, network.slots[each]])
+            sizes[name, port] = float(stepping.ranges(np.reshape(values, (-1, 1)))[0])
+    return sizes

@@ -30,6 +30,7 @@ _SMALLEST_EVENT = 0.03
 # The colour is fitted to so many samples at most.
 _HEAD = 8000
 _FEWEST = 30
+_LOCKED = 2.0
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,9 @@ class Errors:
 class Explained:
     """Errors under a disturbance: the events' `weights`, and the `innovations` that are left.
 
-    `deviance` is −2 ln L with Schwarz's penalty for the disturbance, up to a constant.
+    `deviance` is −2 ln L with Schwarz's penalty for the disturbance, up to a constant. It is
+    the restricted one, which compares disturbances; `unrestricted` compares slopes. `step` is how
+    far the plant would move along the errors' basis.
     """
 
     disturbance: Disturbance
@@ -120,6 +123,8 @@ class Explained:
     innovations: np.ndarray
     weights: np.ndarray
     whitened: np.ndarray
+    unrestricted: float
+    step: np.ndarray
     restricted: float
 
 
@@ -154,7 +159,11 @@ class _Regression:
         fit = np.log(variance) + (log_det + absorbed) / freedom
         penalty = disturbance.price * np.log(self._count) + _SPIKE**2 * len(disturbance.spikes)
         deviance = float(max(self._count - k, 1) * fit + penalty)
-        return Explained(disturbance, deviance, left, weights[k:], whitened[:, :-1], float(fit))
+        plain = np.log(left @ left / self._seen + self._floor) + log_det / self._seen
+        return Explained(
+            disturbance, deviance, left, weights[k:], whitened[:, :-1],
+            float(self._count * plain + penalty), weights[:k], float(fit),
+        )  # fmt: skip
 
     def best(self, starts: Sequence[Colour], steps: int = 12) -> Explained:
         """The most likely colour of the same orders as the best of these."""
@@ -198,6 +207,8 @@ def choose(errors: Errors, before: Disturbance | None = None) -> Disturbance:
     if not _enough(errors):
         return Disturbance()
     start = replace(before or Disturbance(), spikes=spikes(errors))
+    if _plainly_white(np.where(errors.seen(start), errors.values, np.nan)):
+        return Disturbance(spikes=start.spikes)
     best = _coloured(errors, _pruned(errors, start), thorough=False)
     while len(best.disturbance.events) < _MOST_EVENTS:
         if (better := _with_one_more(errors, best)) is None:
@@ -217,6 +228,46 @@ def renew(errors: Errors, before: Disturbance) -> Disturbance:
     regression = _Regression(errors, kept, _HEAD)
     options = regression.best([kept.colour], 6), regression.at(Colour())
     return min(options, key=lambda each: each.deviance).disturbance
+
+
+@np.errstate(all="ignore")
+def recoloured(errors: Errors, before: Disturbance) -> Disturbance:
+    """With the best colour, and with no event that is new but a drift."""
+    if not _enough(errors):
+        return Disturbance()
+    drifting = tuple(dict.fromkeys([*before.events, Event("drift", 0)]))
+    options = (_pruned(errors, replace(before, events=each)) for each in (before.events, drifting))
+    found = (_coloured(errors, each, thorough=True) for each in dict.fromkeys(options))
+    return min(found, key=lambda each: each.deviance).disturbance
+
+
+def follows_the_input(rest: np.ndarray, errors: Errors) -> bool:
+    """Whether the slopes explain far more of `rest` than they do of it at any shift in time.
+
+    A disturbance knows nothing of the inputs, so then `rest` is an error of the model.
+    """
+    seen = np.isfinite(rest)
+    level = seen / np.sqrt(seen.sum())
+    basis = orthonormal(np.column_stack([level, errors.basis * seen[:, None]]))
+    spectrum = np.fft.rfft(np.where(seen, rest - rest[seen].mean(), 0.0))
+    overlaps = np.fft.irfft(
+        spectrum[:, None] * np.fft.rfft(basis, axis=0).conj(), len(rest), axis=0
+    )
+    shares, far = np.sum(overlaps**2, axis=1), len(rest) // 10
+    return bool(shares[0] > _LOCKED * np.quantile(shares[far:-far], 0.95))
+
+
+def colour_covariance(errors: Errors, found: Explained) -> np.ndarray:
+    """Of the coefficients of C and then of D, after the leading ones."""
+    regression, colour = _Regression(errors, found.disturbance, _HEAD), found.disturbance.colour
+    here, moves = regression.at(colour).innovations, 1e-4 * np.eye(len(colour.angles))
+    nudged = [colour.at(colour.angles + each) for each in moves]
+    slopes = np.array([regression.at(each).innovations - here for each in nudged]) / here.std()
+    changes = np.array(
+        [np.append(each.c[1:] - colour.c[1:], each.d[1:] - colour.d[1:]) for each in nudged]
+    )
+    information = slopes @ slopes.T * len(errors.values) / len(here) + moves**2
+    return changes.T @ np.linalg.solve(information, changes)
 
 
 def spikes(errors: Errors) -> tuple[tuple[int, int], ...]:
@@ -326,6 +377,9 @@ def _with_one_more(errors: Errors, best: Explained) -> Explained | None:
     proposals = [*_proposals(errors, best)[:2], *_proposals(errors, white)[:1]]
     if len(errors.firsts) == 1:
         proposals += [Event("drift", 0)] * (not old.colour.white)
+    # Enough bends of a line can follow anything.
+    bends = sum(each.kind == "drift" and each.first > 0 for each in old.events)
+    proposals = [each for each in proposals if bends < 2 or each.kind != "drift" or not each.first]
     for event in dict.fromkeys(each for each in proposals if each not in old.events):
         more = replace(old, events=(*old.events, event))
         for _ in range(3 * (event.width == 3)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
+from pyident.analysis.correlation import CorrelationTest
 from pyident.analysis.scores import Scores, Trace
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
@@ -170,21 +171,29 @@ def residual_faults(model: Model, scores: Scores) -> list[Finding]:
         if not -np.inf < fit < 100 * (1 - _EXACT):
             continue
         if not (test := scores.whiteness[name]).passed:
-            lag = 1 + int(np.argmax(np.abs(test.values[1:])))
-            text = (
-                f"The residuals of {name} are not white (correlation {test.values[lag]:.2f} at lag "
-                f"{lag}): the noise is coloured, or the model leaves something out. The standard "
-                "deviations allow for the colour."
-            )
-            found.append(Finding("not-white", text, name))
+            found.append(not_white(name, test))
         tests = scores.independence.items()
         if linked := [u for (y, u), test in tests if y == name and not test.passed]:
-            text = (
-                f"The residuals of {name} correlate with past values of {', '.join(linked)}, so "
-                "the model misses some of the response. Try other orders, or another delay."
-            )
-            found.append(Finding("missed-response", text, name))
+            found.append(missed_response(name, linked))
     return found
+
+
+def not_white(output: str, test: CorrelationTest) -> Finding:
+    lag = 1 + int(np.argmax(np.abs(test.values[1:])))
+    text = (
+        f"The residuals of {output} are not white (correlation {test.values[lag]:.2f} at lag "
+        f"{lag}): the noise is coloured, or the model leaves something out. The standard "
+        "deviations allow for the colour."
+    )
+    return Finding("not-white", text, output, "note")
+
+
+def missed_response(output: str, inputs: Sequence[str]) -> Finding:
+    text = (
+        f"The residuals of {output} correlate with past values of {', '.join(inputs)}, so the "
+        "model misses some of the response. Try other orders, or another delay."
+    )
+    return Finding("missed-response", text, output)
 
 
 def _outside(model: Model, parts: Sequence[Dataset]) -> list[Finding]:

@@ -107,6 +107,20 @@ def _caught_up(before: np.ndarray, after: np.ndarray) -> bool:
     return bool(abrupt and after[0] > 4 * max(before.max(), after[1:].max()))
 
 
+def is_noise_free(y: np.ndarray) -> bool:
+    """Whether a signal is smooth from sample to sample, as only a simulation's is.
+
+    Noise and rounding grow with each differencing, where a response shrinks.
+    """
+    y = y[~np.isnan(y)][: 10 * _MOST_EXAMINED]
+    second, fourth = (np.abs(np.diff(y, order)) for order in (2, 4))
+    moving = second[1:-1] > 1e-9 * np.ptp(y) if len(fourth) else fourth
+    if not moving.any():
+        return False
+    rough = np.median(fourth[moving])
+    return bool(rough < 0.5 * np.median(second[1:-1][moving]) and rough < 2e-3 * y.std())
+
+
 def coarse_step(y: np.ndarray) -> float | None:
     """The least move of an output that mostly stands still, if few such moves span its range.
 

@@ -11,6 +11,7 @@ from pyident._support.files import PathLike
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
 from pyident.data.dataset import Dataset, Names
+from pyident.estimate.core.disturbance import with_disturbance
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.monitor import watched
 from pyident.estimate.core.records import Records
@@ -24,7 +25,7 @@ from pyident.estimate.physical.twin import TwinEstimable, check_serves
 from pyident.modelica.refusal import NoTwin
 from pyident.models.noise import Noise, Shared
 from pyident.models.parameters import Parameter
-from pyident.models.text import parse_noise
+from pyident.models.text import is_auto, parse_noise
 from pyident.plants.plant import Plant
 from pyident.plants.trials import Trials, own_value, size_floor
 
@@ -88,6 +89,7 @@ def calibrate(
     if isinstance(noise, Mapping):
         noise_std = {**noise, **(noise_std or {})}
         noise = None
+    chooses = is_auto(noise)
     if isinstance(noise := parse_noise(noise), Shared):
         raise InputError(f'noise="{noise}" is for tf blocks. A plant takes "arma(nc,nd)".')
     each_own, known = request.split_per_recording(per_recording)
@@ -98,7 +100,7 @@ def calibrate(
     options = Options(
         solver=solver or ("ipopt" if constraints else "lm"), loss=loss, constraints=constraints,
         max_iterations=max_iterations, shooting=shooting, starts=starts, seed=seed,
-        noise_std=request.known_noise(noise_std, outputs),
+        noise_std=request.known_noise(noise_std, outputs), disturbance=chooses,
     )  # fmt: skip
 
     twin, no_twin = None, 'derivatives="differences" was asked for.'
@@ -153,7 +155,7 @@ def calibrate(
 
     try:
         with watched():
-            estimator.run(refits=REFITS)
+            estimator.run(refits=(*REFITS, with_disturbance))
     except KeyboardInterrupt:
         if not estimator.salvage():
             raise

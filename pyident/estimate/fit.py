@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
 from pyident._support.names import unknown
+from pyident.analysis.responses import is_linear
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
@@ -23,7 +25,7 @@ from pyident.estimate.separate import Job, by_output
 from pyident.models.block_model import BlockModel
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain
-from pyident.models.text import FAMILIES, parse_noise, parse_structure
+from pyident.models.text import FAMILIES, LINEAR_FAMILIES, is_auto, parse_noise, parse_structure
 
 # Far beyond these a fit takes hours, or more memory than there is.
 _MOST_INPUTS, _MOST_PATHS, _MOST_PARAMETERS = 100, 1000, 2000
@@ -62,7 +64,8 @@ def fit(
     `structure` is text such as "poly(3), tf(2,2,1)", blocks, a family such as "hammerstein", or a
     list of structures to choose from. The default is that of `start`, or else "auto".
 
-    noise: "arma(nc,nd)" or "shared(nc)". The default is white noise on the outputs.
+    noise: "auto", "none", "arma(nc,nd)" or "shared(nc)". "auto" chooses a model of drift, jumps
+        and noise. It is the default for process models and searches; "none" is for the others.
     method: "pem", "moments", "frequency", "rls", "vb" or "alvb".
     solver: "lm", or "ipopt", which is the default where there are constraints.
     initial: "steady" or "estimate". Process models start steady, and others estimate.
@@ -101,11 +104,15 @@ def fit(
         )
     chain = None if family else parse_structure(structure)
     noise_model = parse_noise(noise)
+    if is_auto(noise) or (
+        noise is None and method == "pem" and _expects_disturbances(family, chain)
+    ):
+        options = replace(options, disturbance=True)
 
     def solve(job: Job) -> FitResult:
         records, wanted = job.records, job.structure
         if not isinstance(wanted, Chain):
-            return _chosen(records, wanted, noise_model, noise is None, job.options, executor)
+            return _chosen(records, wanted, noise_model, job.options, executor)
         request = Request(records, job.options, noise_model, structure=wanted, start=job.start)
         _require_few_parameters(request)
         return _estimator(method, wanted)(request, executor)
@@ -116,9 +123,11 @@ def fit(
         )
         separable = method == "pem" and not (chain and is_grown(chain))
         result = by_output(job, noise_model, solve) if separable else solve(job)
-        if family in ("auto", "nonlinear"):
-            asked = family == "nonlinear"
-            result = beyond_chains(result, job.records, noise_model, options, executor, asked)
+        # Where no curve has explained what a disturbance could not, the plant counts as linear.
+        enough = options.disturbance and is_linear(result.model)
+        if (asked := family == "nonlinear") or (family == "auto" and not enough):
+            free_run = replace(options, disturbance=False)
+            result = beyond_chains(result, job.records, noise_model, free_run, executor, asked)
     warn(*result.cautions)
     return result
 
@@ -133,15 +142,14 @@ def _chosen(
     records: Records,
     family: str | list[Chain],
     noise: Noise | None,
-    choose_noise: bool,
     options: Options,
     executor: Executor | None,
 ) -> FitResult:
     from pyident.estimate.blocks.selection.search import search
 
     if isinstance(family, list) and any(map(is_grown, family)):
-        return best_of(family, records, noise, options, executor)
-    return search(records, family, noise, choose_noise, options, executor)
+        return best_of(family, records, noise, replace(options, disturbance=False), executor)
+    return search(records, family, noise, options, executor)
 
 
 def as_records(data: Dataset | Sequence[Dataset]) -> Records:
@@ -174,6 +182,14 @@ def _require_few_parameters(request: Request) -> None:
             f'"{request.structure}" has {count:,} parameters that must be fitted together, and '
             f"the limit is {_MOST_PARAMETERS:,}. Use fewer signals, or smaller blocks."
         )
+
+
+def _expects_disturbances(family: Any, chain: Chain | None) -> bool:
+    """Process models and searches are for plant data as it comes."""
+    if chain is None:
+        return family not in LINEAR_FAMILIES
+    dynamic = [block for block in chain.blocks() if not block.static]
+    return bool(dynamic) and all(block.starts_steady for block in dynamic)
 
 
 def _family(structure: Any) -> Any:

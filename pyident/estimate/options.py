@@ -28,6 +28,7 @@ class Options:
     starts: int | None = None
     seed: int = 0
     noise_std: Mapping[str, float] = field(default_factory=dict)
+    disturbance: bool = False  # noise="auto"
 
     def __post_init__(self) -> None:
         if self.initial not in (None, "steady", "estimate"):

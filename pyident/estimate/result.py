@@ -8,13 +8,16 @@ import numpy as np
 
 from pyident._support.findings import Finding, labelled, serious
 from pyident._support.text import measured, number
+from pyident.analysis.disturbance import colour_covariance
 from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty
-from pyident.analysis.validate import poor_scores
+from pyident.data.dataset import squeezed
 from pyident.data.samples import resolution
+from pyident.estimate.core.disturbance import Fitted, noise_model
 from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.objective import uncertainty_of
-from pyident.estimate.diagnostics.data import data_faults, misfits
+from pyident.estimate.diagnostics.data import data_faults, misfits, poor_fits, without_symptoms
+from pyident.estimate.diagnostics.disturbance import events_of, named_disturbances
 from pyident.estimate.diagnostics.parameters import (
     Combination,
     at_limits,
@@ -62,6 +65,12 @@ class FitResult:
         return serious(self.warnings)
 
     @property
+    def disturbance(self) -> np.ndarray:
+        """What the inputs do not explain: y less the free run, with the recordings end to end."""
+        traces = self.scores.traces
+        return squeezed(np.concatenate([each.data.y_matrix - each.simulated for each in traces]))
+
+    @property
     def parameters(self) -> Parameters:
         return self.model.parameters
 
@@ -104,21 +113,26 @@ def build_result(
 ) -> Result:
     """`checks` give the findings that are a door's own. `fields` are those of `kind`."""
     p, uncertainty = estimate.p, uncertainty or uncertainty_of(estimable, estimate)
-    model = model_at(estimable, p, uncertainty)
+    fitted = Fitted(estimable, estimate)
+    model = _delivered(fitted, uncertainty)
     scores, groups = estimable.scores(model, estimate), combinations(estimable, p, uncertainty)
-    own, faults = checks(scores), misfits(estimable, estimate, model, scores)
+    own, faults = checks(scores), misfits(fitted, model, scores)
+    events = events_of(fitted) if estimable.disturbances else []
+    if events:
+        fields["details"] = {**fields.get("details", {}), "events": events}
     found = [
         *_how_it_ended(estimate, own),
-        *poor_scores(model, scores),
+        *poor_fits(fitted, model, scores),
         *own,
         *instability(estimable, p),
         *at_limits(estimable, estimate),
         *undetermined(estimable, p, uncertainty, groups),
         *faults,
         *(departures(estimable, p) if faults else ()),
+        *(named_disturbances(fitted, events) if estimable.disturbances else ()),
         *data_faults(estimable, feedback=fields.get("method", "pem") == "pem"),
     ]
-    found = list(dict.fromkeys(found))
+    found = without_symptoms(list(dict.fromkeys(found)))
     return kind(
         model=model.with_cautions(serious(found)).with_sensors(*_sensors(scores)),
         converged=estimate.converged,
@@ -158,6 +172,32 @@ def _sensors(scores: Scores) -> tuple[list[float], list[float]]:
         changes = [np.diff(each[np.isfinite(each)], 2) / 6**0.5 for each in (y, y - run)]
         noise.append(min(np.quantile(np.abs(e), 0.9) / 1.645 if len(e) else 0.0 for e in changes))
     return noise, [resolution(y) for y in measured.T]
+
+
+def _delivered(fitted: Fitted, uncertainty: Uncertainty) -> Model:
+    """The model at the disturbances' mean level, and with their colours as its noise model."""
+    estimable, p = fitted.estimable, fitted.estimate.p
+    if all(each.absent for each in estimable.disturbances):
+        return model_at(estimable, p, uncertainty)
+    pairs = zip(fitted.errors, estimable.disturbances, strict=True)
+    p = estimable.levelled(p, np.array([e.values[e.seen(each)].mean() for e, each in pairs]))
+    if (noise := noise_model(estimable.disturbances)) is None:
+        return model_at(estimable, p, uncertainty)
+    whole = replace(estimable, noise=noise, disturbances=())
+    p, count = whole.carried(estimable, p), len(estimable.free)
+    covariance, lost = np.zeros((len(p), len(p))), np.zeros(len(p), dtype=bool)
+    own = [whole.names.index(estimable.names[i]) for i in estimable.free]
+    covariance[np.ix_(own, own)] = uncertainty.covariance[:count, :count]
+    lost[own] = uncertainty.undetermined[:count]
+    for (c, d), errors, found in zip(whole.layout[1], fitted.errors, fitted.explained, strict=True):
+        if not (colour := found.disturbance.colour).white:
+            at = [*c[: len(colour.c) - 1], *d[: len(colour.d) - 1]]
+            p[at] = [*colour.c[1:], *colour.d[1:]]
+            covariance[np.ix_(at, at)] = colour_covariance(errors, found)
+    exact = [i for c, d in whole.layout[1] for i in c + d if not covariance[i, i]]
+    whole = whole.holding({whole.names[i]: p[i] for i in exact})
+    free = whole.free
+    return model_at(whole, p, Uncertainty(covariance[np.ix_(free, free)], lost[free], 0 * p[free]))
 
 
 def _how_it_ended(estimate: Estimate, others: Sequence[Finding]) -> list[Finding]:

@@ -14,8 +14,9 @@ from pyident.models.catalogue import NOISES, Kinds, block_kinds, construct
 from pyident.models.noise import Arma, Noise
 from pyident.models.structure import COMPOSITES, Chain, Composite, Structure
 
+LINEAR_FAMILIES = ("arx", "armax", "oe", "bj")
 FAMILIES = (
-    *("auto", "arx", "armax", "oe", "bj"),
+    *("auto", *LINEAR_FAMILIES),
     *("hammerstein", "wiener", "hammerstein-wiener", "wiener-hammerstein", "nonlinear"),
 )
 
@@ -37,15 +38,20 @@ def parse_structure(structure: "str | Structure", blocks: Kinds = ()) -> Chain:
     return Chain(*(_part(item, kinds) for item in items))
 
 
+def is_auto(noise: object) -> bool:
+    """Whether the data is to choose the noise model."""
+    return isinstance(noise, str) and noise.strip().lower() == "auto"
+
+
 def parse_noise(noise: "str | Noise | None") -> Noise | None:
-    """A noise model, or None for white noise on the outputs."""
-    if isinstance(noise, str) and noise.strip().lower() in ("", "none", "white"):
+    """A noise model, or None for white noise on the outputs, with which "auto" begins too."""
+    if isinstance(noise, str) and noise.strip().lower() in ("", "none", "white", "auto"):
         return None
     if not isinstance(noise, Noise | None):
         tree = _tree(str(noise), 'noise model. Write it as in "arma(1,1)"')
         name, arguments, options = _call(tree)
         if name.lower() not in NOISES:
-            raise unknown("noise model", name, [*NOISES, "none"])
+            raise unknown("noise model", name, [*NOISES, "auto", "none"])
         noise = _made(name, NOISES[name.lower()], arguments, options)
     return None if noise == Arma(0, 0) else noise
 

@@ -43,7 +43,7 @@ def test_each_grave_finding_gives_one(unfinished):
     two_levels = Dataset(np.sign(U), lfilter(B, F, np.sign(U)) + 0.1 * E)
     for model, reason in [
         (unfinished, "not-converged"),
-        (fit(Dataset(U, E), "tf(1,1,1)").model, "poor-fit"),
+        (fit(Dataset(U, E), "tf(1,1,1)").model, "no-response"),
         (fit(two_levels, "poly(3), tf(2,2,1)").model, "poor-excitation"),
         (fit(closed_loop(), "tf(1,1,1)").model, "feedback"),
     ]:
@@ -53,12 +53,14 @@ def test_each_grave_finding_gives_one(unfinished):
 def test_advice_that_was_taken_is_not_given_again():
     result = fit(closed_loop(), "tf(1,1,1)", noise="shared(0)")
     (feedback,) = (each for each in result.warnings if each.code == "feedback")
-    assert feedback.severity == "warning" and not result.model.cautions
+    assert feedback.severity == "note" and not result.model.cautions
     u = np.repeat(U[:12], 50)
     spiky = Dataset(u, lfilter([0, 0.1], [1, -0.9], u) + 0.01 * E + 5 * (np.arange(600) == 320))
     for loss, advised in [("squared", True), ("huber", False)]:
         (spikes,) = (
-            each for each in fit(spiky, "fopdt", loss=loss).warnings if each.code == "spikes"
+            each
+            for each in fit(spiky, "fopdt", noise="none", loss=loss).warnings
+            if each.code == "spikes"
         )
         assert ("A robust loss" in spikes) == advised
 

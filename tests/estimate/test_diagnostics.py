@@ -51,7 +51,7 @@ def test_a_fit_that_did_not_converge_says_so():
 
 
 def test_a_model_no_better_than_the_mean():
-    assert said(fit(Dataset(U, E), "tf(1,1,1)"), "poor-fit")
+    assert said(fit(Dataset(U, E), "tf(1,1,1)"), "no-response")
 
 
 def test_two_levels_cannot_show_a_cubic():
@@ -162,8 +162,8 @@ def test_a_square_wave_is_no_sinusoid():
 
 def test_a_process_model_that_never_settles_says_so():
     level = 0.01 * np.cumsum(STEPS - 50) + 0.05 * E
-    assert said(fit(Dataset(STEPS, level), "fopdt"), "slow-pole")
-    assert not said(fit(Dataset(STEPS, lagged(STEPS) + 0.05 * E), "fopdt"), "slow-pole")
+    assert said(fit(Dataset(STEPS, level), "fopdt"), "uncertain-response")
+    assert not fit(Dataset(STEPS, lagged(STEPS) + 0.05 * E), "fopdt").warnings
 
 
 @pytest.mark.parametrize("load", [0, 3])

@@ -129,7 +129,20 @@ def unsettled(estimable: BlockEstimable, p: np.ndarray) -> list[Finding]:
     return found
 
 
-def not_at_rest(estimable: BlockEstimable, point: Estimate, scores: Scores) -> list[Finding]:
+def initial_state(estimable: BlockEstimable, point: Estimate, scores: Scores) -> list[Finding]:
+    """A note of the start that the data has called for, or for a plain fit, a warning."""
+    if not estimable.options.disturbance and not estimable.beginning:
+        return _not_at_rest(estimable, point, scores)
+    if isinstance(estimable.beginning, tuple):
+        pairs = zip(estimable.network.inputs, estimable.beginning, strict=True)
+        levels = ", ".join(f"{name} = {level:g}" for name, level in pairs)
+        text = f"The plant was at rest at {levels} before the first row, so the fit starts there."
+    else:
+        text = "The record does not begin at rest, so the fit estimates its initial state."
+    return [Finding("not-at-rest", text, severity="note")] if estimable.beginning else []
+
+
+def _not_at_rest(estimable: BlockEstimable, point: Estimate, scores: Scores) -> list[Finding]:
     """A warning where a free initial state fits far better.
 
     After a single step a free state can mimic any gain, and then it proves nothing.

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from pyident.analysis.scores import Scores
-from pyident.analysis.validate import score
+from pyident.analysis.validate import score_from_best_start
 from pyident.engine.problem import Factor
 from pyident.engine.residuals import Residuals
 from pyident.engine.sensitivity import linear_subset
@@ -24,17 +24,20 @@ from pyident.models.parameters import Parameter, Values
 from pyident.models.scaling import ScaleAmbiguity, ambiguities
 from pyident.models.structure import Chain
 
-_MOST_INIT = 50
-_LONGEST_TRANSIENT = 20_000
-_BETTER = 0.95
+MOVING = "moving"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BlockEstimable(Estimable):
-    """`slowest` is the largest radius that a block's pole may have."""
+    """`slowest` is the largest radius that a block's pole may have.
+
+    `beginning` is how the data has shown process models to start, if not at rest at the first
+    input: MOVING, or the inputs at which the first record was at rest.
+    """
 
     structure: Chain
     slowest: float = LIMIT
+    beginning: tuple[float, ...] | str | None = None
 
     @cached_property
     def network(self) -> Network:
@@ -65,8 +68,15 @@ class BlockEstimable(Estimable):
         )
 
     @property
+    def runs_freely(self) -> bool:
+        """An unstable model has only its predictor to go by."""
+        return not any(self.network.growing)
+
+    @property
     def assumes_rest(self) -> bool:
         blocks = self.structure.blocks()
+        if self.beginning:
+            return False
         return self.options.initial != "estimate" and all(
             (e.starts_steady and not e.may_grow) or e.static for e in blocks
         )
@@ -76,6 +86,8 @@ class BlockEstimable(Estimable):
         """Whether the blocks begin a fresh recording at rest."""
         if self.options.initial:
             return self.options.initial == "steady"
+        if self.beginning == MOVING:
+            return False
         return all(node.block.starts_steady for node in self.network.nodes if node.states)
 
     @property
@@ -157,27 +169,19 @@ class BlockEstimable(Estimable):
         """From the model's own start, unless the fit estimated the state and that start is poor."""
         if estimate.segmented is not None:
             return super().scores(model, estimate)
-        parts = self.records.parts
-        scores = score(model, parts)
-        init = min(_MOST_INIT, min(map(len, parts)) // 5)
-        # A drift puts the first samples far from the offset, until the noise model catches up.
-        lagging = init and model.noise is not None and not _predicts(scores)
-        if lagging and _predicts(other := score(model, parts, init)):
-            return other
-        if not init or (self.starts_steady and len(parts) == 1):
-            return scores
-        if model.noise is None and estimate.noise is not None:
-            suspect = bool(np.any(estimate.noise < _BETTER * scores.simulation.rmse))
-        else:
-            head = slice(_LONGEST_TRANSIENT)
-            squares = np.square(parts[0].y_matrix[head] - scores.traces[0].simulated[head])
-            excess = np.nancumsum(squares / scores.simulation.mse - 1, axis=0).max()
-            lasting = len(parts) > 1 or np.min(scores.simulation.fit) < 50
-            suspect = lasting or excess > (1 - _BETTER) * len(self.records)
-        if not suspect:
-            return scores
-        other = score(model, parts, init)
-        return other if np.any(other.simulation.rmse < _BETTER * scores.simulation.rmse) else scores
+        return score_from_best_start(model, self.records.parts)
+
+    def levelled(self, p: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        if not self.runs_freely:
+            return p
+        p = p.copy()
+        for wires, shift in zip(self.network.sums, shifts, strict=True):
+            nodes = ((self.network.producers[wire], wire) for wire in wires)
+            levels = [
+                n.index[name] for n, w in nodes for name in n.having("level", n.outputs.index(w))
+            ]
+            p[[i for i in levels if i in self.free][:1]] += shift
+        return p
 
     def priors(self, p: np.ndarray, size: int) -> np.ndarray:
         """The blocks' priors, as rows over θ."""
@@ -259,6 +263,9 @@ class BlockEstimable(Estimable):
                     unknown = max(waits[wire] for wire in wires)
                     rows[: min(unknown, len(rows) // 2), i - ny] = 0.0
             found.append(rows)
+        if isinstance(self.beginning, tuple):
+            found[0] = found[0].copy()
+            found[0][0, : len(self.beginning)] = self.beginning
         return found
 
 
@@ -266,7 +273,3 @@ def _over_p(node: Node, weights: Values, size: int) -> np.ndarray:
     row = np.zeros(size)
     node.assign(row, weights)
     return row
-
-
-def _predicts(scores: Scores) -> bool:
-    return bool(np.all(scores.prediction.rmse < scores.prediction_baseline.rmse))

@@ -10,25 +10,42 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.analysis.scores import Scores
-from pyident.estimate.blocks.checks import not_at_rest, poor_excitation, require_samples, unsettled
+from pyident.estimate.blocks.checks import (
+    initial_state,
+    poor_excitation,
+    require_samples,
+    unsettled,
+)
+from pyident.estimate.blocks.disturbed import best_under_disturbance
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, given_start
+from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.refits import with_level_held, without_false_trend
+from pyident.estimate.blocks.response import backlash, response_findings, without_idle_paths
+from pyident.estimate.core.disturbance import Fitted, conclude, solved, without_misfit
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.objective import uncertainty_of
 from pyident.estimate.core.optimise import refine
 from pyident.estimate.result import FitResult, build_result
 from pyident.models.block_model import BlockModel
 
 _LONG, _PART = 50_000, 12
-_REFITS = (without_false_trend, with_level_held)
+# In twice the log-likelihood: an optimum that trails by more is no rival.
+_IN_THE_RUNNING = 12.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Request(BlockEstimable):
-    """One call of `fit`, as each method takes it. `start` is what the user gave to begin from."""
+    """One call of `fit`, as each method takes it. `start` is what the user gave to begin from.
+
+    A search gives its winner as it was `ranked`, with its other `optima` and the `rivals`.
+    """
 
     start: BlockModel | dict[str, float] | Estimate | None = None
+    ranked: bool = False
+    optima: tuple[Estimate, ...] = ()
+    rivals: tuple[Rival, ...] = ()
 
     def guess(self, executor: Executor | None) -> Estimate:
         if isinstance(start := self.start, Estimate):
@@ -51,6 +68,7 @@ class Request(BlockEstimable):
             "bounds": bool(options.bounds),
             "constraints": options.constraints is not None,
             "solver": options.solver != "lm" and "constraints" not in allowed,
+            "noise": options.disturbance,
             "loss": options.loss != "squared",
             "shooting": options.shooting != "single",
             "starts": options.starts is not None,
@@ -71,12 +89,36 @@ def pem(
     require_samples(request)
     request.residuals(request.defaults, request.spread).prepare()
     estimator = Estimator[BlockEstimable](request, executor)
-    estimate = estimator.run(refits=_REFITS)
+    optima = list(request.optima)
+
+    def under_disturbance(estimator: Estimator[BlockEstimable]) -> None:
+        if request.options.disturbance and not request.ranked:
+            found = best_under_disturbance(estimator.estimable, estimator.best)
+            optima.extend(found.rivals)
+            conclude(estimator, without_misfit(found, [estimator.best]))
+
+    def without_idle(estimator: Estimator[BlockEstimable]) -> None:
+        if request.options.disturbance:
+            found, notes = without_idle_paths(Fitted(estimator.estimable, estimator.best))
+            estimator.findings += notes
+            conclude(estimator, found)
+
+    estimate = estimator.run(
+        refits=(under_disturbance, without_false_trend, with_level_held, without_idle)
+    )
     estimable = estimator.estimable
+    with np.errstate(all="ignore"):
+        fitted, rivals = (
+            Fitted(estimable, estimate),
+            [*request.rivals, *_rivals(estimable, estimate, optima)],
+        )
+        uncertainty, doubts = response_findings(fitted, uncertainty_of(estimable, estimate), rivals)
+        doubts += backlash(fitted) if request.options.disturbance and "search" not in fields else []
 
     def checks(scores: Scores) -> list[Finding]:
         return [
-            *not_at_rest(estimable, estimate, scores),
+            *doubts,
+            *initial_state(estimable, estimate, scores),
             *poor_excitation(estimable),
             *findings,
             *estimator.findings,
@@ -84,4 +126,15 @@ def pem(
             *estimable.findings(estimate),
         ]
 
-    return build_result(FitResult, estimable, estimate, checks, **fields)
+    return build_result(FitResult, estimable, estimate, checks, uncertainty, **fields)
+
+
+def _rivals(estimable: BlockEstimable, best: Estimate, optima: Sequence[Estimate]) -> list[Rival]:
+    """Those of the other optima that are still distinct, and nearly as likely, in the end."""
+    found = []
+    for each in optima if not estimable.options.constraints else ():
+        other = solved(estimable, Estimate(each.p, noise=best.noise), 4)
+        gap = 2 * estimable.records.counts.sum() * (other.cost - best.cost)
+        if other.converged and 0.1 < gap < _IN_THE_RUNNING:
+            found.append(Rival(estimable, other.p, float(np.exp(-gap / 2))))
+    return found

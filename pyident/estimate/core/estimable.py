@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from pyident._support.findings import Finding
+from pyident.analysis.disturbance import Disturbance
 from pyident.analysis.scores import Scores, Trace
 from pyident.analysis.uncertainty import NULL
 from pyident.data.dataset import Dataset
@@ -19,6 +20,7 @@ from pyident.engine.run import run
 from pyident.engine.step import Step
 from pyident.estimate.core.records import ByRecord, Records
 from pyident.estimate.core.stability import Poles, noise_poles
+from pyident.estimate.core.whitened import Whitened
 from pyident.estimate.options import Options
 from pyident.models.model import Model
 from pyident.models.noise import Filters, Noise, coefficients, predictor
@@ -67,6 +69,8 @@ class Estimable(ABC):
     local: tuple[str, ...] = ()
     focus: int | None = None
     goal: "Estimable | None" = None
+    # For each output, once `noise="auto"` has chosen. They are no part of p.
+    disturbances: tuple[Disturbance, ...] = ()
 
     # Whether the equations are known, so that each parameter has a meaning of its own.
     physical: ClassVar[bool] = False
@@ -222,12 +226,24 @@ class Estimable(ABC):
         return self.predictor, None
 
     def residuals(self, p: np.ndarray, noise: np.ndarray) -> Residuals:
-        weights, held = 1 / noise, ~self.loose[:, self.states]
+        weights = 1 / noise
         if self.focus is not None:
             weights = weights * (np.arange(len(noise)) == self.focus)
+        if all(each.absent for each in self.disturbances):
+            return self._residuals(p, weights, self.options.loss)
+        return Whitened.of(
+            self.free_run_residuals(p), self.disturbances, weights, self.options.loss
+        )
+
+    def free_run_residuals(self, p: np.ndarray) -> Residuals:
+        """With no weights, no loss and no `disturbances`."""
+        return self._residuals(p, np.ones(len(self.spread)), "squared")
+
+    def _residuals(self, p: np.ndarray, weights: np.ndarray, loss: str) -> Residuals:
+        held = ~self.loose[:, self.states]
         given: Any = (
             self.predictor, self.rows(p), p, self.free, self.states, weights,
-            self.options.loss, held if held.any() else None,
+            loss, held if held.any() else None,
         )  # fmt: skip
         if type(self).recording is Estimable.recording and len(p) == self.places.shape[1]:
             return Residuals(*given)
@@ -299,7 +315,11 @@ class Estimable(ABC):
     # Variants
 
     def on(self, records: Records) -> Self:
-        return self if records is self.records else replace(self, records=records)
+        """Of the disturbances only the colours hold for other records."""
+        if records.parts is self.records.parts:
+            return self if records is self.records else replace(self, records=records)
+        colours = tuple(Disturbance(each.colour) for each in self.disturbances)
+        return replace(self, records=records, disturbances=colours)
 
     def holding(self, values: dict[str, float]) -> Self:
         """The same with these parameters fixed too."""
@@ -322,6 +342,10 @@ class Estimable(ABC):
     def measured(self) -> Sequence[Dataset]:
         """The recordings as the user gave them. Each record ends with one."""
         return self.records.parts
+
+    def levelled(self, p: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+        """p with the outputs raised by so much, where the model has free offsets."""
+        return p
 
     @property
     def assumes_rest(self) -> bool:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pyident.data.dataset import Dataset
+from pyident.data.feedback import answers
 from pyident.engine.problem import Factor
 from pyident.engine.residuals import Residuals, predictor_inputs
 from pyident.engine.step import Step
@@ -97,6 +98,12 @@ class Records:
             ]
 
         return side(self.first.inputs, self.u), side(self.first.outputs, self.y)
+
+    @cached_property
+    def feedback(self) -> bool:
+        """Whether some input answers some output, as under a controller."""
+        pairs = ((i, y) for i in range(self.u.shape[1]) for y in self.y.T)
+        return bool(self.first.setpoints) or any(answers(self.u, i, y) for i, y in pairs)
 
     def excerpt(self, samples: int) -> "Records":
         """A stretch of about this length, or more for a slow plant, where the inputs move most.

@@ -5,18 +5,33 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident._support.findings import Finding
+from pyident._support.findings import Finding, Severity
 from pyident.analysis.scores import Scores
-from pyident.analysis.validate import residual_faults
+from pyident.analysis.validate import poor_scores, residual_faults
 from pyident.data.checks import constant_input, diagnose, feedback_faults
-from pyident.estimate.core.estimable import Estimable, Estimate
+from pyident.estimate.core.disturbance import Fitted
+from pyident.estimate.core.estimable import Estimable
 from pyident.estimate.core.records import Records
+from pyident.estimate.diagnostics.disturbance import ignored_disturbances, innovation_faults
 from pyident.models.model import Model
 
 _MUCH_BETTER = 0.8
 _SAMPLES = 3000
 _NEARLY_EXACT = 99.9
 _LEAST_ROWS = 10
+# Serious findings, the deepest cause first, and what each of them makes needless to say.
+_VAGUE = ("barely-determined", "slow-pole", "on-bound", "mostly-noise", "correlated-inputs")
+_MISFIT = ("not-white", "missed-response", "poor-prediction")
+_SYMPTOMS = {
+    "no-response": (
+        *_VAGUE, *_MISFIT, "poor-fit", "ignored-disturbance", "not-determined", "not-at-rest",
+    ),
+    "feedback": (*_MISFIT, "uncertain-response", "ignored-disturbance", "backlash"),
+    "poor-excitation": ("uncertain-response", "single-frequency"),
+    "backlash": (*_MISFIT, "jump", "drift", "ignored-disturbance", "uncertain-response"),
+    "ignored-disturbance": (*_MISFIT, "uncertain-response", "not-at-rest"),
+    "uncertain-response": _VAGUE,
+}  # fmt: skip
 
 
 def require_movement(records: Records) -> None:
@@ -49,24 +64,48 @@ def data_faults(estimable: Estimable, feedback: bool) -> list[Finding]:
     for part, resumed in zip(parts, estimable.records.resumed, strict=True):
         at_rest, alone = estimable.assumes_rest and not resumed, len(parts) == 1
         found += diagnose(part, at_rest=at_rest, feedback=False, alone=alone, on_spikes=on_spikes)
-    modelled = estimable.noise is not None
+    if any(each.spikes for each in estimable.disturbances):
+        found = [each for each in found if each.code != "spikes"]
+    modelled = estimable.noise is not None or estimable.options.disturbance
     for each in feedback_faults(parts, noise_modelled=modelled)[0] if feedback else ():
         # Known equations cannot turn into the controller's, as a free structure can.
         misleads = not estimable.physical and (each.severity == "serious" or not modelled)
-        found.append(Finding(each.code, each, each.subject, "serious" if misleads else "warning"))
+        mild: Severity = "note" if modelled and each.severity != "serious" else "warning"
+        found.append(Finding(each.code, each, each.subject, "serious" if misleads else mild))
     # Known equations also tell the effect of an input that never moves.
     return [each for each in found if not (estimable.physical and each.code == "constant-input")]
 
 
-def misfits(
-    estimable: Estimable, estimate: Estimate, model: Model, scores: Scores
-) -> list[Finding]:
+def misfits(fitted: Fitted, model: Model, scores: Scores) -> list[Finding]:
     """Of an exact fit only rounding or the integrator's error is left, which is not tested."""
+    estimable, estimate = fitted.estimable, fitted.estimate
+    if not all(each.absent for each in estimable.disturbances) or estimable.options.disturbance:
+        return list(innovation_faults(fitted)) if estimate.segmented is None else []
     is_exact = (np.inf if estimate.rms is None else estimate.rms) < estimable.accuracy
     exact = [name for name, marked in zip(model.outputs, is_exact, strict=True) if marked]
     found = [each for each in residual_faults(model, scores) if each.subject not in exact]
-    coloured = any(each.code == "not-white" for each in found)
-    return [*(_levels_apart(scores, model.outputs) if coloured else ()), *found]
+    if all(each.code != "not-white" for each in found):
+        return found
+    plain = estimable.noise is None and not estimable.disturbances and estimate.factor is not None
+    ignored = ignored_disturbances(fitted) if plain and estimate.segmented is None else ()
+    return [*ignored, *_levels_apart(scores, model.outputs), *found]
+
+
+def poor_fits(fitted: Fitted, model: Model, scores: Scores) -> list[Finding]:
+    """Where a model of the disturbances explains a poor free run, it is not held against blocks."""
+    estimable, found = fitted.estimable, poor_scores(model, scores)
+    modelled = estimable.noise is not None or not all(e.absent for e in estimable.disturbances)
+    if estimable.physical or not modelled or not np.isfinite(scores.simulation.fit).all():
+        return found
+    return [each for each in found if each.code == "poor-prediction" and estimable.noise]
+
+
+def without_symptoms(findings: list[Finding]) -> list[Finding]:
+    """One cause gives one finding."""
+    for cause, symptoms in _SYMPTOMS.items():
+        if any(each.code == cause and each.severity == "serious" for each in findings):
+            findings = [each for each in findings if each.code not in symptoms]
+    return findings
 
 
 def _levels_apart(scores: Scores, outputs: Sequence[str]) -> list[Finding]:

@@ -23,16 +23,23 @@ from pyident.models.parameters import resolve
 
 _SAMPLES_FOR_A_PARAMETER, _EXCERPT = 150, (1500, 4000)
 _MOST_STARTS = 40
+_POOR, _LONGEST_SCAN = 0.7, 100_000
 _WORTHWHILE = 0.01
 _STAND_IN = Spline(9)
 
 
 def find_start(estimable: BlockEstimable, executor: Executor | None = None) -> Estimate:
+    estimable = replace(estimable, disturbances=()) if estimable.disturbances else estimable
     brief = _on_excerpt(estimable)
     with np.errstate(all="ignore"):
         if any(estimable.network.growing):
             return _unstable_start(brief, executor)
         points = _free_run_optima(brief.plain, executor)
+        scans = any(isinstance(node.block, ProcessBlock) for node in brief.network.nodes)
+        if scans and brief is not estimable and not points[0].cost < np.log(_POOR):
+            # The dead time may be longer than the excerpt can show.
+            brief = estimable.on(estimable.records.excerpt(_LONGEST_SCAN))
+            points = _free_run_optima(brief.plain, executor)
         if others := _by_way_of_splines(brief.plain, executor):
             points = multistart(brief.plain, others, executor) + points
             points.sort(key=lambda point: point.cost)

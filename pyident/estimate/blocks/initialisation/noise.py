@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
-from pyident.analysis.arma import ArmaModel, guess_arma, whitened
+from pyident.analysis.arma import guess_arma
 from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.blocks.initialisation.rescan import rescanned
+from pyident.estimate.core.disturbance import alternate
 from pyident.estimate.core.estimable import Estimate
 from pyident.models.network import Network, total
 from pyident.models.noise import Shared
 
-# Where whitening shrinks the errors' variance this much, the colour may have misled the start.
-_STRONGLY_COLOURED = 10.0
+# Where differencing shrinks the errors' variance this much, the colour may have misled the start.
+_STRONGLY_COLOURED = 3.0
 
 
 def with_noise(
@@ -21,17 +22,25 @@ def with_noise(
 ) -> list[Estimate]:
     """Starts for an estimable from those of the same without its noise model."""
     network, plain, found = estimable.network, estimable.plain, []
-    for rank, point in enumerate(points[:2]):
+    points = list(points[:2])
+    if thorough and np.isfinite(points[0].cost) and (other := _rescanned(plain, points[0])):
+        points.append(other)
+    for point in points:
         errors = _errors(plain, point)
-        if not np.isfinite(errors).all():
+        if np.isfinite(errors).all():
+            found += [Estimate(p) for p in _coloured(network, plain.network, point.p, errors)]
+        else:
             found.append(Estimate(carried(plain.network, point.p, network)))
-            continue
-        values = [point.p]
-        if thorough and not rank:
-            values += _prefiltered(plain, point.p, errors)
-        for each in values:
-            found += [Estimate(p) for p in _coloured(network, plain.network, each, errors)]
     return found
+
+
+def _rescanned(plain: BlockEstimable, point: Estimate) -> Estimate | None:
+    """The free run's optimum may have followed the noise, where that is slow."""
+    errors = _errors(plain, point)
+    if all(each.var() < _STRONGLY_COLOURED * np.diff(each).var() for each in errors.T):
+        return None
+    fitted = alternate(replace(plain, focus=None), point, anew=True)
+    return Estimate(rescanned(fitted, True).estimate.p) if np.isfinite(fitted.deviance) else None
 
 
 def _errors(plain: BlockEstimable, point: Estimate) -> np.ndarray:
@@ -69,24 +78,3 @@ def _coloured(
                 colour = guess_arma([v], len(c), len(d))
                 found[c], found[d] = colour.c[1:], colour.d[1:]
         yield found
-
-
-def _prefiltered(plain: BlockEstimable, p: np.ndarray, errors: np.ndarray) -> Iterator[np.ndarray]:
-    """The last filters guessed again, from signals that the noise's colour is taken out of."""
-    network = plain.network
-    signals = network.signals(p, plain.records.u)
-    changed = p.copy()
-    for wires, v in zip(network.sums, errors.T, strict=True):
-        colour: ArmaModel = guess_arma([v], 0, 4)
-        if v.var() < _STRONGLY_COLOURED * whitened(colour, v).var():
-            continue
-        for node in (network.producers[wire] for wire in wires):
-            if node.block.linear and node.block.shape == (1, 1):
-                u, y = node.input(signals), signals[node.outputs[0]] + v
-                for values in islice(
-                    node.block.guess(whitened(colour, u), whitened(colour, y), network.dt), 1
-                ):
-                    moving = node.having("gain") + node.having("shape")
-                    node.assign(changed, {n: values[n] for n in moving if n in values})
-    if not np.array_equal(changed, p):
-        yield changed

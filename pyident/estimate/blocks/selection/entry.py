@@ -1,123 +1,170 @@
-"""Fitting one candidate, just well enough to rank it."""
+"""One candidate of a search, fitted just well enough to rank it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident.analysis.correlation import correlation_length
 from pyident.engine.threads import one_blas_thread
-from pyident.estimate.blocks.checks import poor_excitation, require_samples
+from pyident.estimate.blocks.checks import poor_excitation, require_samples, unsettled
+from pyident.estimate.blocks.disturbed import FittedBlocks
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, warm_start
 from pyident.estimate.blocks.initialisation.noise import carried
+from pyident.estimate.blocks.initialisation.rescan import rescanned
 from pyident.estimate.blocks.initialisation.warm_start import misfit, transplanted
-from pyident.estimate.blocks.selection.candidate import Candidate
+from pyident.estimate.core.disturbance import Fitted, alternate
 from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.objective import error_sizes
 from pyident.estimate.core.optimise import refine
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.parameters import instability
-from pyident.estimate.options import Options
+from pyident.models.blocks.process import ProcessBlock
+from pyident.models.noise import Noise
+from pyident.models.structure import Chain
 
-# A pole that does not settle within the record counts as this many parameters more.
-_PRICE_OF_NOT_SETTLING = 3
 # A neighbour that begins this many times as far from the data as its parent cannot win.
 _HOPELESS = 4.0
 _MOST_STEPS = 25
 _SAMPLES_FOR_A_PARAMETER = 3
 
 
+@dataclass(frozen=True)
+class Candidate:
+    structure: Chain
+    noise: Noise | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class FittedCandidate:
-    """A fitted candidate. Its errors are RMS by output; `memory` is their correlation length."""
+    """`one_step` is each output's RMS innovation, and `deviance` is −2 ln L up to a constant."""
 
     candidate: Candidate
-    point: Estimate
-    parameters: int
-    price: float
-    free_run: np.ndarray
+    fitted: FittedBlocks
+    deviance: float
     one_step: np.ndarray
-    memory: float
-    settles: bool
+
+    @classmethod
+    def of(cls, fitted: FittedBlocks) -> "FittedCandidate":
+        estimable, estimate = fitted.estimable, fitted.estimate
+        if not np.isfinite(estimate.cost):
+            raise RunError(f"{estimate.message.capitalize()}.")
+        one_step = np.hypot(estimate.rms, 10 * estimable.accuracy)
+        deviance = float(estimable.records.counts @ np.log(one_step**2))
+        if estimable.options.disturbance:
+            deviance = fitted.deviance
+        return cls(Candidate(estimable.structure, estimable.noise), fitted, deviance, one_step)
 
     @property
     def curved(self) -> bool:
-        return any(block.static for block in self.candidate.structure.blocks())
+        return not all(block.linear for block in self.candidate.structure.blocks())
+
+    @cached_property
+    def parameters(self) -> int:
+        estimable, p = self.fitted.estimable, self.fitted.estimate.p
+        arbitrary = sum(len(n.block.ambiguities(n.values(p))) for n in estimable.network.nodes)
+        return len(estimable.free) - len(estimable.ambiguities) - arbitrary
+
+    @cached_property
+    def reaches(self) -> list[float]:
+        """For each filter, the samples up to its numerator's last coefficient."""
+        network, p = self.fitted.estimable.network, self.fitted.estimate.p
+        return [
+            1 + node.values(p)["delay"] / network.dt
+            if isinstance(node.block, ProcessBlock)
+            else max(sum(node.block.rational_size()[::2]), 1)
+            for node in network.nodes
+            if node.states
+        ]
+
+    @cached_property
+    def settles(self) -> bool:
+        where = self.fitted.estimable, self.fitted.estimate.p
+        return not (instability(*where) or unsettled(*where))
+
+    @cached_property
+    def free_run(self) -> np.ndarray:
+        """Each output's RMS error."""
+        return error_sizes(self.fitted.estimable, self._free_run_errors)
+
+    @cached_property
+    def memory(self) -> float:
+        """The correlation length of those errors."""
+        by_output = zip(*(each.T for each in self._free_run_errors), strict=True)
+        return float(np.exp(np.mean(np.log([correlation_length(each) for each in by_output]))))
+
+    @cached_property
+    def _free_run_errors(self) -> list[np.ndarray]:
+        """Without the noise model, from the best initial state."""
+        estimable, estimate = self.fitted.estimable, self.fitted.estimate
+        if estimable.noise is None:
+            return replace(estimable, disturbances=()).errors(estimate)
+        plain = replace(estimable, noise=None)
+        p = carried(estimable.network, estimate.p, plain.network)
+        plain = plain.holding({plain.names[i]: p[i] for i in plain.free})
+        return plain.errors(refine(plain, Estimate(p), 2, 1.0) if plain.states else Estimate(p))
 
 
+@np.errstate(all="ignore")
 def fitted(
-    shared: tuple[Records, Options], task: tuple[Candidate, FittedCandidate | None]
+    blank: BlockEstimable, task: tuple[Candidate, FittedCandidate | None, bool]
 ) -> FittedCandidate | None:
-    """A candidate's entry, from its parent's where there is one; None if it is hopeless."""
-    candidate, parent = task
-    estimable = candidate.estimable(*shared)
-    with one_blas_thread(), np.errstate(all="ignore"):
+    """From its parent, whose disturbances it begins with, and also `afresh`; None if hopeless."""
+    candidate, parent, afresh = task
+    estimable = replace(
+        parent.fitted.estimable if parent else blank,
+        structure=candidate.structure,
+        noise=candidate.noise,
+    )
+    if not replace(estimable, beginning=None).starts_steady:
+        estimable = replace(estimable, beginning=None)
+    with one_blas_thread():
         if reasons := poor_excitation(estimable, curves_only=True):
             raise InputError(reasons[0])
-        point = None
-        if parent:
-            known, p = parent.candidate.estimable(*shared).network, parent.point.p
+        require_samples(estimable, _SAMPLES_FOR_A_PARAMETER)
+        disturbed, linear = (
+            estimable.options.disturbance,
+            all(n.block.linear for n in estimable.network.nodes),
+        )
+        found = []
+        comparable = parent and parent.fitted.estimable.runs_freely and estimable.runs_freely
+        if parent and comparable and (disturbed or not afresh):
+            known, p = parent.fitted.estimable.network, parent.fitted.estimate.p
             if draft := transplanted(estimable.plain, known, p):
-                if draft[0] > _HOPELESS * misfit(known, p, estimable.records):
+                if not afresh and draft[0] > _HOPELESS * misfit(known, p, estimable.records):
                     return None
-                require_samples(estimable, _SAMPLES_FOR_A_PARAMETER)
+                start = replace(
+                    warm_start(estimable, draft[1], known, p), noise=parent.fitted.estimate.noise
+                )
                 # A gain well below the price of one parameter changes no rank.
-                tolerance = 0.2 * (1 if candidate.noise else parent.memory)
-                start = replace(warm_start(estimable, draft[1], known, p), noise=parent.point.noise)
-                point = refine(estimable, estimable.normalised(start)[0], _MOST_STEPS, tolerance)
-        if point is None or not np.isfinite(point.cost):
-            require_samples(estimable, _SAMPLES_FOR_A_PARAMETER)
-            point = find_start(estimable)
-            if not point.converged:
-                point = refine(estimable, point, _MOST_STEPS, 0.2)
-        if not np.isfinite(point.cost):
-            raise RunError(f"{point.message.capitalize()}.")
-        return _entry(candidate, estimable, point)
+                tolerance = 0.2 * (1 if candidate.noise or disturbed else parent.memory)
+                found.append(
+                    refine(estimable, estimable.normalised(start)[0], _MOST_STEPS, tolerance)
+                )
+        found = [each for each in found if np.isfinite(each.cost)]
+        integrates = any(node.block.integrates for node in estimable.network.nodes)
+        if not found or (afresh and (integrates or not (linear and parent and parent.settles))):
+            found.append(_from_nothing(estimable, parent))
+        best = Fitted(estimable, min(found, key=lambda each: each.cost))
+        if disturbed and np.isfinite(best.estimate.cost):
+            best = rescanned(best, False) if afresh and linear and estimable.runs_freely else best
+            best = replace(alternate(estimable, best.estimate, False), rivals=best.rivals)
+        return FittedCandidate.of(best)
 
 
-def free_run_errors(estimable: BlockEstimable, point: Estimate) -> list[np.ndarray]:
-    """Each record's errors without the noise model, from the best initial state; NaN if masked."""
-    network = estimable.network
-    if network.noise is not None:
-        plain = network.with_noise(None)
-        p = carried(network, point.p, plain)
-        held = {each.name: p[i] for i, each in enumerate(plain.declared) if each.role != "constant"}
-        estimable = replace(estimable, noise=None, options=replace(estimable.options, fixed=held))
-        point = refine(estimable, Estimate(p), 2, 1.0) if estimable.states else Estimate(p)
-    ny = len(network.outputs)
-    residuals = replace(estimable.residuals(point.p, np.ones(ny)), loss="squared")
-    found = residuals.values(residuals.pack(point.initial))
-    return [
-        np.where(rows[:, -ny:] > 0, np.nan_to_num(each, nan=np.inf), np.nan)
-        for each, rows in zip(found, residuals.records, strict=True)
-    ]
-
-
-def _entry(candidate: Candidate, estimable: BlockEstimable, point: Estimate) -> FittedCandidate:
-    network, errors = estimable.network, free_run_errors(estimable, point)
-    by_output = list(zip(*(each.T for each in errors), strict=True))
-    free_run = np.array([_size(each, estimable.options) for each in by_output])
-    if not np.isfinite(free_run).all():
-        raise RunError("Its free run fails.")
-    memory = float(np.exp(np.mean(np.log([correlation_length(each) for each in by_output]))))
-    count = len(estimable.free) - len(estimable.ambiguities)
-    count -= sum(len(node.block.ambiguities(node.values(point.p))) for node in network.nodes)
-    unsettled = len(instability(estimable, point.p))
-    # The reach of the numerator, not the delay, or a coefficient would be as cheap as a delay.
-    sizes = (node.block.rational_size() for node in network.nodes if node.states)
-    delays = sum(float(np.log10(np.clip(zeros + delay, 1, 10))) for zeros, _, delay in sizes)
-    price = count + delays + _PRICE_OF_NOT_SETTLING * unsettled
-    one_step = point.noise if network.noise and point.noise is not None else free_run
-    point = replace(point, factor=None)
-    return FittedCandidate(
-        candidate, point, count, price, free_run, one_step, memory, not unsettled
+def _from_nothing(estimable: BlockEstimable, parent: FittedCandidate | None) -> Estimate:
+    plain = replace(estimable, disturbances=())
+    if parent and any(each.events for each in estimable.disturbances):
+        parts, firsts = estimable.records.parts, parent.fitted.errors[0].firsts
+        pairs = zip(parts, np.split(parent.fitted.events, firsts[1:]), strict=True)
+        calm = [part.replace(y=part.y_matrix - events) for part, events in pairs]
+        plain = plain.on(Records(calm, estimable.records.resumed))
+    start = find_start(plain)
+    if start.converged and all(each.absent for each in estimable.disturbances):
+        return start
+    noise = (
+        parent.fitted.estimate.noise if parent and estimable.options.disturbance else start.noise
     )
-
-
-def _size(errors: Sequence[np.ndarray], options: Options) -> float:
-    sizes = np.abs(np.concatenate(errors))
-    sizes = sizes[~np.isnan(sizes)]
-    if options.loss != "squared":
-        sizes = np.minimum(sizes, 2.5 * np.quantile(sizes, 0.8))
-    return float(np.sqrt(np.mean(sizes**2)))
+    return refine(estimable, Estimate(start.p, start.initial, noise), _MOST_STEPS, 0.2)

@@ -5,24 +5,29 @@ from dataclasses import dataclass
 from itertools import product
 
 from pyident.estimate.blocks.checks import levels
+from pyident.estimate.blocks.disturbed import is_poor
+from pyident.estimate.blocks.hints import Hints
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, standard
+from pyident.estimate.blocks.response import evidence
 from pyident.estimate.blocks.selection import neighbours
-from pyident.estimate.blocks.selection.candidate import Candidate
 from pyident.estimate.blocks.selection.delays import has_few_turns, is_step_test, likely_delays
-from pyident.estimate.blocks.selection.entry import FittedCandidate
+from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate
 from pyident.estimate.blocks.selection.linear import ORDERS, best_filter, with_order
 from pyident.estimate.blocks.selection.ranking import Ranking
+from pyident.models.blocks.backlash import Backlash
 from pyident.models.blocks.base import Block
-from pyident.models.blocks.corners import Absolute
+from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
 from pyident.models.blocks.linear import Transfer
-from pyident.models.blocks.process import Integrator
+from pyident.models.blocks.process import FirstOrder, Integrator
 from pyident.models.blocks.static import Polynomial
+from pyident.models.guesses.instrumental import correlation_time
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain, Composite, Pairs, Structure
-
-LINEAR = ("arx", "armax", "oe", "bj")
+from pyident.models.text import LINEAR_FAMILIES
 
 _CUBIC = Polynomial(3)
+# An input that keeps its value for so many samples is slow enough for a process model.
+_SLOW = 3
 # Below this free-run fit, the linear model's delay is no guide for a nonlinear one.
 _LITTLE_EXPLAINED = 0.7
 
@@ -43,7 +48,7 @@ class Plan:
         if family == "auto":
             return self._auto()
         linear = best_filter(self.ranking, self.noise, *self.steps)
-        if family in LINEAR or linear is None:
+        if family in LINEAR_FAMILIES or linear is None:
             return linear
         if family == "wiener-hammerstein":
             return self._descended(self._enter(linear, self._sandwiches(linear, True)))
@@ -56,22 +61,96 @@ class Plan:
         return self._descended([*entries, *self._one_side(linear, side)])
 
     def _auto(self) -> FittedCandidate | None:
-        ranking = self.ranking
-        inputs = ranking.records.u.T
+        ranking, inputs = self.ranking, self.ranking.records.u.T
         stepped = all(map(is_step_test, inputs))
         simple = stepped or all(map(has_few_turns, inputs))
-        seeds = [*neighbours.PROCESSES, Integrator()] if simple else [Integrator()]
-        found = ranking.enter(Candidate(Chain(each), self.noise) for each in seeds)
-        if not stepped and (best := best_filter(ranking, self.noise, *self.steps)):
-            found.append(best)
-        if (linear := ranking.best(found)) is None:
+        slow = ranking.disturbed and (simple or all(correlation_time(u) >= _SLOW for u in inputs))
+        if (linear := self._best_linear(stepped, simple or slow)) is None:
             return None
-        if not linear.settles or Integrator() in linear.candidate.structure.parts:
-            self._enter(linear, [Chain(Transfer(1, 1, 0), Integrator())])
         # One step cannot tell a curve from dynamics.
-        if stepped and any(levels(u, 2) < 3 for u in inputs):
-            return ranking.best()
+        if (
+            stepped and any(levels(u, 2) < 3 for u in inputs)
+        ) or not linear.fitted.estimable.runs_freely:
+            return linear
+        if slow:
+            first = linear if _responds(linear) else self._folded(linear)
+            return self._hinted(first) if first else linear
+        if self.noise is None and not is_poor(linear.fitted):
+            hints = Hints(linear.fitted)
+            self._with_play(linear, hints)
+            if max(hints.before, hints.after) <= 0:
+                return ranking.best()
+        return self._any_curves(linear, stepped)
 
+    def _best_linear(self, stepped: bool, slow: bool) -> FittedCandidate | None:
+        """Process models where the inputs are slow, and filters where those leave something."""
+        ranking = self.ranking
+        if slow and ranking.pilot:
+            ranking.entries[ranking.pilot.candidate] = ranking.pilot
+        seeds = [*neighbours.PROCESSES, Integrator()] if slow else [Integrator()]
+        best = ranking.best(ranking.enter(Candidate(Chain(each), self.noise) for each in seeds))
+        enough = False
+        if slow and best and ranking.disturbed:
+            best = self._confirmed(best)
+            enough = stepped or Hints(best.fitted).dynamics <= 0
+        if not (stepped or enough):
+            best_filter(ranking, self.noise, *self.steps)
+        best = ranking.best()
+        if best and (not best.settles or Integrator() in best.candidate.structure.parts):
+            self._enter(best, [Chain(Transfer(1, 1, 0), Integrator())])
+        return best and ranking.reconsidered(ranking.best() or best)
+
+    def _folded(self, linear: FittedCandidate) -> FittedCandidate | None:
+        """Behind an even curve a plant responds, though no linear model shows it."""
+        ranking, square = self.ranking, Polynomial(2)
+        found = self._enter(linear, [_beside(FirstOrder(), square, side) for side in (0, 1)])
+        for each in found:
+            if not _responds(each):
+                del ranking.entries[each.candidate]
+                ranking.failures[each.candidate] = "It fits no better than no response at all."
+        best = ranking.best()
+        return self._descended([ranking.reconsidered(best)]) if best and best.curved else None
+
+    def _confirmed(self, best: FittedCandidate) -> FittedCandidate:
+        """The pilot's disturbances held its own errors, so the others get the best's."""
+        ranking = self.ranking
+        if best is ranking.pilot or not ranking.disturbed:
+            return best
+        best = ranking.reconsidered(best)
+        near = [each for each in ranking.ranked()[:3] if each is not best]
+        ranking.again(near, best)
+        return ranking.reconsidered(ranking.best() or best)
+
+    def _hinted(self, best: FittedCandidate) -> FittedCandidate:
+        """Add a curve or play wherever a score test calls for one, while that helps."""
+        ranking = self.ranking
+        while True:
+            hints, parts = Hints(best.fitted), best.candidate.structure.parts
+            found = self._with_play(best, hints)
+            for side, gain in enumerate((hints.before, hints.after)):
+                if gain > 0 and not any(map(_is_curve, parts[-1:] if side else parts[:-1])):
+                    curves = (Polynomial(2), _CUBIC, Saturation(), DeadZone())
+                    wider = (
+                        Chain(*parts, c) if side else _with_input_curve(parts, c) for c in curves
+                    )
+                    found += ranking.enter((Candidate(each) for each in wider), best)
+            if (better := ranking.best([best, *found])) is best or better is None:
+                return best
+            moves = neighbours.curve_kinds, neighbours.curve_sizes, self.steps[0]
+            best = ranking.reconsidered(ranking.descend(ranking.reconsidered(better), *moves))
+            best = (
+                ranking.best([best, *ranking.enter(neighbours.fewer_curves(best.candidate), best)])
+                or best
+            )
+
+    def _with_play(self, best: FittedCandidate, hints: Hints) -> list[FittedCandidate]:
+        parts, count = best.candidate.structure.parts, len(self.ranking.records.first.inputs)
+        if Backlash() in parts or all(hints.play(i)[0] <= 0 for i in range(count)):
+            return []
+        return self.ranking.enter([Candidate(Chain(Backlash(), *parts))], best)
+
+    def _any_curves(self, linear: FittedCandidate, stepped: bool) -> FittedCandidate | None:
+        ranking = self.ranking
         sides = [self._one_side(linear, side) for side in (0, 1)]
         sandwiches = [] if stepped else self._enter(linear, self._sandwiches(linear, False))
         seen = [linear, *sides[0], *sides[1], *sandwiches]
@@ -89,7 +168,8 @@ class Plan:
     def _enter(
         self, like: FittedCandidate, structures: Sequence[Chain] | Iterator[Chain]
     ) -> list[FittedCandidate]:
-        return self.ranking.enter(Candidate(each, like.candidate.noise) for each in structures)
+        candidates = (Candidate(each, like.candidate.noise) for each in structures)
+        return self.ranking.enter(candidates, like, afresh=True)
 
     def _descended(self, entries: Sequence[FittedCandidate]) -> FittedCandidate | None:
         best = self.ranking.best(entries)
@@ -157,6 +237,23 @@ class Plan:
                 )
 
 
+def _responds(entry: FittedCandidate) -> bool:
+    """Whether it beats the candidate "no response", for some output."""
+    first = entry.fitted.estimable.records.first
+    inputs, outputs = range(len(first.inputs)), range(len(first.outputs))
+    return not is_poor(entry.fitted) or any(evidence(entry.fitted, inputs, o) > 0 for o in outputs)
+
+
+def _is_curve(part: Structure) -> bool:
+    return isinstance(part, Block) and part.static
+
+
+def _with_input_curve(parts: Sequence[Structure], curve: Block) -> Chain:
+    """A valve's play comes before its curve."""
+    at = int(parts[0] == Backlash())
+    return Chain(*parts[:at], curve, *parts[at:])
+
+
 def _beside(part: Structure, curve: Block, side: int) -> Chain:
     return Chain(part, curve) if side else Chain(curve, part)
 
@@ -164,7 +261,7 @@ def _beside(part: Structure, curve: Block, side: int) -> Chain:
 def family_of(structure: Chain) -> str:
     """The family to which a chain belongs, by where its static blocks stand."""
     pattern = "".join(
-        "N" if all(b.static for b in (p.blocks() if isinstance(p, Composite) else [p])) else "L"
+        "N" if all(not b.linear for b in (p.blocks() if isinstance(p, Composite) else [p])) else "L"
         for p in structure.parts
     )
     names = {
@@ -173,4 +270,8 @@ def family_of(structure: Chain) -> str:
         "NLN": "hammerstein-wiener",
         "LNL": "wiener-hammerstein",
     }
-    return names.get(pattern, "other") if any(b.static for b in structure.blocks()) else "linear"
+    return (
+        names.get(pattern, "other")
+        if "N" in pattern or not all(b.linear for b in structure.blocks())
+        else "linear"
+    )

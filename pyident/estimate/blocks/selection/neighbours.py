@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from pyident.estimate.blocks.selection.candidate import Candidate
+from pyident.estimate.blocks.selection.entry import Candidate
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
 from pyident.models.blocks.knots import PiecewiseLinear, Spline
@@ -94,7 +94,7 @@ def curve_sizes(candidate: Candidate) -> Iterator[Candidate]:
 def fewer_curves(candidate: Candidate) -> Iterator[Candidate]:
     parts = candidate.structure.parts
     for i, part in enumerate(parts):
-        if isinstance(part, Block) and part.static and i in (0, len(parts) - 1):
+        if isinstance(part, Block) and not part.linear:
             yield replace(candidate, structure=Chain(*parts[:i], *parts[i + 1 :]))
 
 

@@ -2,49 +2,73 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyident._support.tasks import map_tasks
-from pyident.estimate.blocks.selection.candidate import Candidate
-from pyident.estimate.blocks.selection.entry import FittedCandidate, fitted
+from pyident.estimate.blocks.disturbed import best_under_disturbance
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate, fitted
 from pyident.estimate.blocks.selection.neighbours import Move, further
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Options
 
-# An error below this share of the output's spread is as good as none.
-_EXACT = 1e-5
 _FEWEST_INDEPENDENT = 30
 _WORTH_A_STEP = 0.5
 _REAL_GAIN = 0.02
 
-CRITERION = (
-    "n·ln V + k·(2 + (ln n − 2)/κ), and ln n more for a nonlinear model. V is the mean squared "
-    "free-run error, κ that error's correlation length, n the number of samples over κ, and k the "
-    "number of parameters, with up to one more for a dead time. Each one beyond a third of n "
-    "costs 2·ln n more."
+_TERMS = (
+    "k counts the parameters, and one more for a nonlinear model or one that does not settle. "
+    "A dead time of d samples adds 2·ln d, and each fitted initial state 2."
 )
-PREDICTIVE = (
-    " With a noise model the middle term is N·ln W + k·ln(n + N), where W is the mean squared "
-    "one-step error of all N samples."
+_SCHWARZ = (
+    "Schwarz's, −2·ln L + k·ln N, where L is the likelihood of the N samples under the model and "
+    f"its disturbance. {_TERMS}"
+)
+_FREE_RUN = (
+    "{}, n·ln V + k·{}, where V is the mean squared free-run error, and n the number of samples "
+    f"over that error's correlation length. {_TERMS}"
 )
 
 
 @dataclass
 class Ranking:
-    """The candidates tried on one set of records. A `predictive` one also judges predictions."""
+    """The candidates tried on the records and options of `blank`, whose structure plays no part.
 
-    records: Records
-    options: Options
-    predictive: bool = False
+    `pilot` lends its disturbances to the first of them. With `approximate`, the errors are the
+    models' own, so that none of them is true.
+    """
+
+    blank: BlockEstimable
+    pilot: FittedCandidate | None = None
+    approximate: bool = False
     executor: Executor | None = None
     advance: Callable[..., None] = lambda *_: None
     entries: dict[Candidate, FittedCandidate] = field(default_factory=dict)
     failures: dict[Candidate, str] = field(default_factory=dict)
 
+    @property
+    def records(self) -> Records:
+        return self.blank.records
+
+    @property
+    def disturbed(self) -> bool:
+        """Whether each candidate gets a model of its disturbances."""
+        return self.blank.options.disturbance
+
+    @property
+    def description(self) -> str:
+        if not self._by_free_run:
+            return _SCHWARZ
+        return _FREE_RUN.format(
+            *(("Akaike's", "2·n/(n − k − 1)") if self.approximate else ("Schwarz's", "ln n"))
+        )
+
     def enter(
-        self, candidates: Iterable[Candidate], parent: FittedCandidate | None = None
+        self,
+        candidates: Iterable[Candidate],
+        parent: FittedCandidate | None = None,
+        afresh: bool = False,
     ) -> list[FittedCandidate]:
         """Fit those not tried before, from `parent` if possible; its hopeless kin are left out."""
         wanted = list(dict.fromkeys(candidates))
@@ -52,8 +76,8 @@ class Ranking:
         names = iter(new)
         outcomes = map_tasks(
             fitted,
-            (self.records, self.options),
-            [(each, parent) for each in new],
+            self.blank,
+            [(each, parent or self.pilot, afresh or not parent) for each in new],
             executor=self.executor,
             advance=lambda: self.advance(str(next(names).structure)),
         )
@@ -64,6 +88,28 @@ class Ranking:
                 self.entries[candidate] = outcome.value
         return [self.entries[each] for each in wanted if each in self.entries]
 
+    def reconsidered(self, entry: FittedCandidate) -> FittedCandidate:
+        """With its disturbances and its start chosen for itself, and not for its parent."""
+        if not self.disturbed or entry is self.pilot:
+            return entry
+        old = entry.fitted
+        found = best_under_disturbance(old.estimable, old.estimate, scan=False)
+        if np.isfinite(found.deviance):
+            entry = FittedCandidate.of(replace(found, rivals=found.rivals or old.rivals))
+        self.entries[entry.candidate] = self.pilot = entry
+        return entry
+
+    def again(self, entries: Sequence[FittedCandidate], parent: FittedCandidate) -> None:
+        """Fit these once more, from another parent, and keep the better fit of each."""
+        for old in entries:
+            del self.entries[old.candidate]
+        self.enter((each.candidate for each in entries), parent, afresh=True)
+        for old in entries:
+            self.failures.pop(old.candidate, None)
+            self.entries[old.candidate] = (
+                self.best([old, self.entries.get(old.candidate, old)]) or old
+            )
+
     def best(self, among: Iterable[FittedCandidate] | None = None) -> FittedCandidate | None:
         return next(iter(self.ranked(among)), None)
 
@@ -71,9 +117,7 @@ class Ranking:
         entries = list(self.entries.values() if among is None else among)
         return [entries[i] for i in np.argsort(self.criteria(entries), kind="stable")]
 
-    def descend(
-        self, entry: FittedCandidate, *moves: Move, within: Callable[[FittedCandidate], bool] = bool
-    ) -> FittedCandidate:
+    def descend(self, entry: FittedCandidate, *moves: Move) -> FittedCandidate:
         """Make each move in turn to its best neighbour, until none of them finds a better one.
 
         Nonlinear candidates are costly, and nearly any parameter helps them a little. So there,
@@ -82,13 +126,12 @@ class Ranking:
         visited, idle, turn = {entry}, 0, 0
 
         def real(new: FittedCandidate, old: FittedCandidate) -> bool:
-            return not new.curved or float(np.mean(1 - new.one_step / old.one_step)) > _REAL_GAIN
+            gain = (old.deviance - new.deviance) / (2 * self.records.counts.sum())
+            return not new.curved or gain > _REAL_GAIN
 
         def improved(candidates: Iterable[Candidate]) -> FittedCandidate | None:
-            found = [each for each in self.enter(candidates, entry) if within(each)]
-            found = [
-                each for each in found if each.parameters <= entry.parameters or real(each, entry)
-            ]
+            found = self.enter(candidates, entry)
+            found = [e for e in found if e.parameters <= entry.parameters or real(e, entry)]
             here, *others = self.criteria([entry, *found])
             best = found[int(np.argmin(others))] if found else entry
             return None if best in visited or min(others) > here - _WORTH_A_STEP else best
@@ -105,30 +148,19 @@ class Ranking:
         return entry
 
     def criteria(self, entries: Sequence[FittedCandidate]) -> list[float]:
-        """The figures that CRITERION and PREDICTIVE describe.
+        """The figures that `description` tells of."""
+        samples, memory = float(self.records.counts.sum()), 1.0
+        if self._by_free_run and entries:
+            closest = min(self.entries.values(), key=lambda each: each.deviance)
+            memory = min(closest.memory, max(samples / _FEWEST_INDEPENDENT, 1))
+        n, found = samples / memory, []
+        for each in entries:
+            k, estimable = each.parameters + each.curved + (not each.settles), each.fitted.estimable
+            price = 2 * n / max(n - k - 1, 1) if self.approximate else np.log(n)
+            others = 2 * np.sum(np.log(each.reaches)) + 2 * estimable.loose.sum()
+            found.append(float(each.deviance / memory + k * price + others))
+        return found
 
-        White errors are noise, and Schwarz's price then finds the true structure. Strongly
-        correlated ones are more often the plant's own, which no candidate has in full; Akaike's
-        price suits that case, until the parameters are too many for the samples.
-        """
-        if not entries:
-            return []
-        ny, floor = len(self.records.spread), _EXACT * self.records.spread
-        samples = sum(np.isfinite(part.y_matrix).sum() for part in self.records.parts) / ny
-
-        def misfit(errors: np.ndarray) -> float:
-            return float(np.sum(np.log(errors**2 + floor**2)))
-
-        memory = min(self.entries.values(), key=lambda each: misfit(each.free_run)).memory
-        independent = max(samples / memory, min(samples, _FEWEST_INDEPENDENT))
-        price = 2 + max(np.log(independent) - 2, 0) / memory
-        room = ny * (independent + self.predictive * samples) / 3
-        if self.predictive:
-            price = np.log(independent + samples)
-        return [
-            independent * misfit(each.free_run)
-            + self.predictive * samples * misfit(each.one_step)
-            + each.price * price
-            + (each.curved + 2 * max(each.price - room, 0)) * np.log(independent)
-            for each in entries
-        ]
+    @property
+    def _by_free_run(self) -> bool:
+        return not self.disturbed and self.blank.noise is None

@@ -8,117 +8,134 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
-from pyident.analysis.arma import best_arma
-from pyident.data.feedback import answers
+from pyident.data.faults import is_noise_free
+from pyident.estimate.blocks.disturbed import best_under_disturbance, is_poor
+from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.pem import Request, pem
+from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.selection import neighbours
-from pyident.estimate.blocks.selection.candidate import Candidate
-from pyident.estimate.blocks.selection.entry import FittedCandidate, free_run_errors
-from pyident.estimate.blocks.selection.families import LINEAR, Plan, family_of
-from pyident.estimate.blocks.selection.ranking import CRITERION, PREDICTIVE, Ranking
+from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate
+from pyident.estimate.blocks.selection.families import Plan, family_of
+from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
+from pyident.estimate.core.disturbance import noise_model, solved, without_misfit
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
+from pyident.models.blocks.process import FirstOrder
 from pyident.models.blocks.static import Polynomial
 from pyident.models.noise import Arma, Noise, Shared
 from pyident.models.structure import Chain
+from pyident.models.text import LINEAR_FAMILIES
 
-_EXCERPT = 6000
+_EXCERPT, _FEWEST_FOR_A_PILOT = 6000, 40
 _OWN_NOISE: dict[str, Noise] = {"arx": Shared(0), "armax": Shared(1), "bj": Arma(1, 1)}
-# `auto` keeps a noise model that raises the free run's RMS error by less than a share in this
-# range: the more, the more the fit without one can have followed the noise.
-_HARMLESS = (0.03, 0.1)
+# A candidate that trails by more than this is no rival.
+_IN_THE_RUNNING, _MOST_RIVALS = 12.0, 4
 
 
 def search(
     records: Records,
     family: str | list[Chain],
     noise: Noise | None,
-    choose_noise: bool,
     options: Options,
     executor: Executor | None,
 ) -> FitResult:
-    """`family` is a name, or the structures to compare. `choose_noise`: none was given."""
-    if family in LINEAR and noise is not None:
+    """`family` is a name, or the structures to compare."""
+    if family in LINEAR_FAMILIES and (noise is not None or options.disturbance):
         raise InputError(
             f"{family} brings its own noise model. Leave the noise option out, or write the "
             'blocks, as in "tf(2,2,1)".'
         )
     brief = records.excerpt(_EXCERPT)
-    # Under feedback, a filter without delay, or without a noise model, finds the controller.
-    feedback = any(answers(brief.u, i, y) for i in range(brief.u.shape[1]) for y in brief.y.T)
-    steps = neighbours.filters(least_delay=int(feedback))
+    # Under feedback, a filter without delay finds the controller.
+    steps = neighbours.filters(least_delay=int(brief.feedback))
     if isinstance(family, str) and family in _OWN_NOISE:
         noise = _OWN_NOISE[family]
         steps += [neighbours.noise_orders] * (family != "arx")
-    elif family == "auto" and choose_noise and feedback:
-        noise, steps = Arma(1, 2), [*steps, neighbours.noise_orders]
 
-    with progress("Searching, candidate") as advance:
-        ranking = Ranking(brief, options, noise is not None, executor, advance)
+    def winner(ranking: Ranking) -> FittedCandidate:
         if isinstance(family, str):
-            best = Plan(ranking, noise, steps, int(feedback)).run(family)
+            best = Plan(ranking, noise, steps, int(brief.feedback)).run(family)
         else:
             best = ranking.best(ranking.enter(Candidate(each, noise) for each in family))
         if best is None:
             raise _all_failed(ranking, family)
-        criteria = dict(
-            zip(
-                ranking.entries.values(), ranking.criteria([*ranking.entries.values()]), strict=True
-            )
+        return ranking.reconsidered(best)
+
+    with progress("Searching, candidate") as advance, np.errstate(all="ignore"):
+        blank = BlockEstimable(brief, options, noise, structure=Chain(FirstOrder()))
+        ranking = replace(_ranking(blank, records), executor=executor, advance=advance)
+        best = winner(ranking)
+        if ranking.disturbed and (plain := without_misfit(best.fitted)) is not best.fitted:
+            ranking = replace(_by_free_run(plain.estimable), executor=executor, advance=advance)
+            best = winner(ranking)
+        return _result(ranking, best, family, records, executor)
+
+
+def _ranking(blank: BlockEstimable, records: Records) -> Ranking:
+    """With `noise="auto"`, a first-order model finds the disturbances that others begin with."""
+    clean = blank.noise is None and all(is_noise_free(y) for y in blank.records.y.T)
+    if not blank.options.disturbance or blank.records.counts.min() < _FEWEST_FOR_A_PILOT:
+        return Ranking(
+            replace(blank, options=replace(blank.options, disturbance=False)), None, clean
         )
-        if family == "auto" and choose_noise and noise is None:
-            best, criteria = _with_noise_model(ranking, best, criteria, steps)
-
-    start = best.point if brief is records else Estimate(best.point.p, noise=best.point.noise)
-    warnings = []
-    simpler = min(criteria, key=criteria.__getitem__)
-    if best.curved and not simpler.curved and family != "auto":
-        text = (
-            f'"{simpler.candidate.structure}", which is no {family} model, ranks above this one. '
-            "The data gives no reason for the extra block."
-        )
-        warnings.append(Finding("simpler-model", text))
-    table = _table(ranking, best, criteria)
-    request = Request(
-        records, options, best.candidate.noise, structure=best.candidate.structure, start=start
-    )
-    return pem(request, executor, warnings, search=table)
+    pilot = best_under_disturbance(blank, solved(blank, find_start(blank)))
+    if blank.records is not records and is_poor(pilot):
+        whole = blank.on(records)
+        delay = int(whole.network.step.line_lengths(find_start(whole).p).max())
+        if delay > _EXCERPT / 8:
+            blank = blank.on(records.excerpt(_EXCERPT + 4 * delay))
+            pilot = best_under_disturbance(blank, solved(blank, find_start(blank)))
+    if clean:
+        return _by_free_run(without_misfit(pilot).estimable)
+    return Ranking(blank, FittedCandidate.of(pilot))
 
 
-def _with_noise_model(
+def _by_free_run(known: BlockEstimable) -> Ranking:
+    """For errors that are the models' own. The events that were found stay."""
+    options = replace(known.options, disturbance=False)
+    return Ranking(replace(known, options=options, beginning=None), approximate=True)
+
+
+def _result(
     ranking: Ranking,
     best: FittedCandidate,
-    criteria: dict[FittedCandidate, float],
-    steps: list[neighbours.Move],
-) -> tuple[FittedCandidate, dict[FittedCandidate, float]]:
-    """Where the errors are coloured noise and no flaw of the model, a noise model sharpens it."""
-    errors = free_run_errors(best.candidate.estimable(ranking.records, ranking.options), best.point)
-    colours = [best_arma([each[:, i] for each in errors]) for i in range(len(best.free_run))]
-    nc, nd = (max(len(getattr(each, side)) - 1 for each in colours) for side in "cd")
-    if not nc + nd or np.all(best.free_run < 1e-4 * ranking.records.spread):
-        return best, criteria
-    second = replace(ranking, predictive=True, entries={})
-
-    allowed = 1 + np.clip(1.5 * best.price * best.memory / len(ranking.records), *_HARMLESS)
-
-    def harmless(entry: FittedCandidate) -> bool:
-        return bool(np.all(entry.free_run < allowed * best.free_run))
-
-    for joint in second.enter([replace(best.candidate, noise=Arma(nc, nd))], best):
-        if not harmless(joint):
-            return best, {**criteria, joint: max(ranking.criteria([joint])[0], criteria[best])}
-        second.descend(
-            joint, neighbours.fewer_curves, *steps, neighbours.noise_orders, within=harmless
+    family: str | list[Chain],
+    records: Records,
+    executor: Executor | None,
+) -> FitResult:
+    entries = list(ranking.entries.values())
+    criteria = dict(zip(entries, ranking.criteria(entries), strict=True))
+    ranked = sorted(entries, key=lambda each: (criteria[each], each is not best))
+    if family == "auto" or not isinstance(family, str):
+        ranked.sort(key=lambda each: each is not best)
+    found = []
+    if best.curved and not ranked[0].curved:
+        text = (
+            f'"{ranked[0].candidate.structure}", which is no {family} model, ranks above this one. '
+            "The data gives no reason for the extra block."
         )
-        kept = [each for each in second.ranked() if harmless(each)]
-        # The two scales meet where the same blocks have both, with the noise model just ahead.
-        shift = criteria[best] - second.criteria([joint])[0] - 1e-6
-        shifted = {e: c + shift for e, c in zip(kept, second.criteria(kept), strict=True)}
-        return kept[0], {**shifted, **criteria}
-    return best, criteria
+        found.append(Finding("simpler-model", text))
+    estimable, start = best.fitted.estimable, best.fitted.estimate
+    rivals = [
+        Rival(each.fitted.estimable, each.fitted.estimate.p, float(np.exp(-gap / 2)))
+        for each in ranked[: _MOST_RIVALS + 1]
+        if each is not best
+        and each.fitted.estimable.runs_freely
+        and 0 <= (gap := criteria[each] - criteria[best]) < _IN_THE_RUNNING
+    ]
+    request = Request(
+        estimable.records, estimable.options, estimable.noise, structure=estimable.structure,
+        disturbances=estimable.disturbances, beginning=estimable.beginning,
+        start=start, optima=best.fitted.rivals, rivals=tuple(rivals), ranked=True,
+    )  # fmt: skip
+    if estimable.records is not records:
+        start = Estimate(start.p, noise=start.noise)
+        request = replace(request.on(records), start=start, optima=(), rivals=(), ranked=False)
+    return pem(request, executor, found, search=_table(ranking, ranked, criteria))
 
 
 def _all_failed(ranking: Ranking, family: str | list[Chain]) -> InputError:
@@ -132,27 +149,26 @@ def _all_failed(ranking: Ranking, family: str | list[Chain]) -> InputError:
 
 
 def _table(
-    ranking: Ranking, best: FittedCandidate, criteria: dict[FittedCandidate, float]
+    ranking: Ranking, ranked: list[FittedCandidate], criteria: dict[FittedCandidate, float]
 ) -> SearchTable:
-    least, spread = min(criteria.values()), ranking.records.spread
+    first, spread = criteria[ranked[0]], ranking.records.spread
     trials = [
         replace(
             _trial(entry.candidate),
+            noise=str(entry.candidate.noise or noise_model(entry.fitted.disturbances) or ""),
             parameters=entry.parameters,
-            criterion=float(criteria[entry] - least),
+            criterion=max(criteria[entry] - first, 0.0),
             rmse=float(entry.free_run[0]),
             fit=float(np.mean(100 * (1 - entry.free_run / spread))),
         )
-        for entry in sorted(criteria, key=lambda each: (criteria[each], each is not best))
+        for entry in ranked
     ]
     trials += [replace(_trial(each), error=error) for each, error in ranking.failures.items()]
-    predicts = any(each.candidate.noise for each in criteria)
-    return SearchTable(tuple(trials), CRITERION + PREDICTIVE * predicts, len(ranking.records))
+    return SearchTable(tuple(trials), ranking.description, len(ranking.records))
 
 
 def _trial(candidate: Candidate) -> Trial:
-    blocks = list(candidate.structure.blocks())
-    curves = [block for block in blocks if block.static]
+    curves = [block for block in candidate.structure.blocks() if not block.linear]
     lone = curves[0] if len(curves) == 1 else None
     degree = lone.degree if isinstance(lone, Polynomial) else None if curves else 1
     order = sum(

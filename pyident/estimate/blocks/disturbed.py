@@ -1,0 +1,112 @@
+"""Blocks under `noise="auto"`: the disturbance, the starts under it, and the initial state."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
+from pyident.estimate.blocks.initialisation.rescan import rescanned
+from pyident.estimate.blocks.probe import USABLE, Probe
+from pyident.estimate.core.disturbance import POOR, Fitted, alternate, solved
+from pyident.estimate.core.estimable import Estimate
+from pyident.estimate.core.objective import uncertainty_of
+
+FittedBlocks = Fitted[BlockEstimable]
+
+# An input that moves within so many rows may have rested at its later level.
+_FIRST_ROWS = 3
+
+
+def best_under_disturbance(
+    estimable: BlockEstimable, estimate: Estimate, scan: bool = True
+) -> FittedBlocks:
+    """From an optimum under the estimable's present disturbances, to the best of all."""
+    fitted = alternate(estimable, estimate, anew=True)
+    if not (np.isfinite(fitted.deviance) and estimable.runs_freely):
+        return fitted
+    alone = len(estimable.network.inputs) == 1
+    if alone and all(each.absent for each in fitted.disturbances) and not is_poor(fitted):
+        return with_best_start(fitted) if estimable.beginning else fitted
+    for widely in (True, False) if scan else ():
+        found = rescanned(fitted, widely)
+        if not _is_gain(fitted, found):
+            fitted = found
+            break
+        fitted = replace(alternate(found.estimable, found.estimate, True), rivals=found.rivals)
+    return with_best_start(fitted)
+
+
+def is_poor(fitted: FittedBlocks) -> bool:
+    """Whether the model explains little of what the events leave of some output."""
+    return any(
+        not np.nanstd(errors.values - events) < POOR * np.nanstd(errors.measured - events)
+        for errors, events in zip(fitted.errors, fitted.events.T, strict=True)
+    )
+
+
+def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
+    """Process models start at rest at the first input, unless the data calls for another start.
+
+    A free state can stand in for a step in the first rows. So it is taken only where the
+    response stays determined.
+    """
+    estimable = fitted.estimable
+    steady = replace(estimable, beginning=None)
+    lagging = any(node.states and not node.block.integrates for node in estimable.network.nodes)
+    if estimable.options.initial or not (lagging and steady.starts_steady):
+        return fitted
+
+    def begun(beginning: tuple[float, ...] | str | None) -> FittedBlocks:
+        if beginning == estimable.beginning:
+            return fitted
+        other = replace(estimable, beginning=beginning)
+        start = Estimate(fitted.estimate.p, noise=fitted.estimate.noise)
+        return replace(alternate(other, solved(other, start), False), rivals=fitted.rivals)
+
+    at_rest, moving = begun(None), begun(MOVING)
+    options = [at_rest]
+    if _criterion(moving) < _criterion(at_rest):
+        options += [begun(level) for level in _levels_at_rest(estimable)]
+        options += [moving] * (_doubt(moving) < max(USABLE, 1.5 * _doubt(at_rest)))
+    best = min(options, key=_criterion)
+    if best is fitted:
+        return fitted
+    found = rescanned(alternate(best.estimable, best.estimate, True), False)
+    return replace(alternate(found.estimable, found.estimate, False), rivals=found.rivals)
+
+
+def start_price(estimable: BlockEstimable) -> int:
+    """In parameters."""
+    if estimable.beginning == MOVING:
+        return int(estimable.loose.sum() - replace(estimable, beginning=None).loose.sum())
+    return int(estimable.beginning is not None)
+
+
+def _criterion(fitted: FittedBlocks) -> float:
+    estimable = fitted.estimable
+    # Rest is the usual start, so any other costs one parameter more.
+    price = start_price(estimable) + (estimable.beginning == MOVING)
+    return float(fitted.deviance + price * np.log(estimable.records.counts.sum()))
+
+
+def _levels_at_rest(estimable: BlockEstimable) -> Iterator[tuple[float, ...]]:
+    """The inputs just after the first rows, and all at their lowest, as a heater that was off."""
+    u = estimable.records.first.u_matrix
+    later = u[min(_FIRST_ROWS, len(u) - 1)]
+    held = np.all(later == u[min(2 * _FIRST_ROWS, len(u) - 1)])
+    for level in dict.fromkeys(map(tuple, [later.tolist()] * int(held) + [u.min(axis=0).tolist()])):
+        if level != tuple(u[0]):
+            yield level
+
+
+def _doubt(fitted: FittedBlocks) -> float:
+    uncertainty = uncertainty_of(fitted.estimable, fitted.estimate)
+    probe = Probe(fitted.estimable, fitted.estimate.p)
+    return float(np.max(probe.deviations(uncertainty).max(axis=0) / probe.sizes.max(axis=0)))
+
+
+def _is_gain(old: FittedBlocks, new: FittedBlocks) -> bool:
+    return bool(
+        2 * old.estimable.records.counts.sum() * (old.estimate.cost - new.estimate.cost) > 2
+    )

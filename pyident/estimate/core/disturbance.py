@@ -1,0 +1,190 @@
+"""`noise="auto"`: a model and its outputs' disturbances, each fitted in turn under the other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pyident.analysis.disturbance import (
+    Disturbance,
+    Errors,
+    Explained,
+    choose,
+    event_sizes,
+    explained,
+    follows_the_input,
+    renew,
+)
+from pyident.data.faults import is_noise_free
+from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
+from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.optimise import converge, refine
+from pyident.estimate.core.whitened import all_rows
+from pyident.models.noise import Arma
+
+_MOST_ROUNDS, _MOST_STEPS = 6, 25
+# In twice the log-likelihood.
+_WORTHWHILE, _TOLERANCE = 0.5, 0.05
+# Beyond so many unknowns, those of single recordings are taken as known.
+_MOST_SLOPES = 60
+# Among the errors of a model, only an event this many times their size is real.
+_TOWERING = 8.0
+# A fit that leaves this share of an output's spread may have missed the response.
+POOR = 0.7
+
+Kind = TypeVar("Kind", bound=Estimable)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Generic[Kind]):
+    """An estimate under its estimable's disturbances. `rivals` are other optima that were met."""
+
+    estimable: Kind
+    estimate: Estimate
+    rivals: tuple[Estimate, ...] = ()
+
+    @cached_property
+    def errors(self) -> list[Errors]:
+        return errors_of(self.estimable, self.estimate)
+
+    @cached_property
+    def explained(self) -> list[Explained]:
+        triples = zip(self.errors, self.disturbances, self.estimable.records.counts, strict=True)
+        return [explained(errors, each, int(count)) for errors, each, count in triples]
+
+    @property
+    def disturbances(self) -> Sequence[Disturbance]:
+        return self.estimable.disturbances or [Disturbance()] * len(self.estimable.spread)
+
+    @property
+    def deviance(self) -> float:
+        """−2 ln L, with Schwarz's penalty for the disturbances but none for the model."""
+        if not np.isfinite(self.estimate.cost):
+            return np.inf
+        return float(np.nan_to_num(sum(each.deviance for each in self.explained), nan=np.inf))
+
+    @cached_property
+    def events(self) -> np.ndarray:
+        """What the events have added to the outputs, (N, ny)."""
+        pairs = zip(self.errors, self.explained, strict=True)
+        return np.column_stack([e.columns(x.disturbance.events) @ x.weights for e, x in pairs])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in ("estimable", "estimate", "rivals")}
+
+
+def errors_of(
+    estimable: Estimable, estimate: Estimate, slopes: bool = False, most: int | None = None
+) -> list[Errors]:
+    """Each output's free-run errors; of the first `most` samples of each record, if given."""
+    residuals = estimable.free_run_residuals(estimate.p)
+    theta, ny = residuals.pack(estimate.initial), len(estimable.spread)
+    measured = np.concatenate([part.y_matrix[:most] for part in estimable.records.parts])
+    firsts = np.cumsum([0, *(len(rows[:most]) for rows in residuals.records)])
+    if not slopes:
+        values = np.concatenate([each[:most] for each in plain_errors(residuals, theta)])
+        whole = np.concatenate([np.empty((*values.shape, 0)), values[:, :, None]], axis=2)
+    else:
+        width = residuals.size if residuals.size <= _MOST_SLOPES else len(residuals.free)
+        whole = np.zeros((len(measured), ny, width + 1))
+        for record, rows in enumerate(residuals.records):
+            own, columns = all_rows(residuals, theta, record, most), residuals.columns(record)
+            own[:, :, -1] = np.where(
+                rows[:most, -ny:] > 0, np.nan_to_num(own[:, :, -1], nan=np.inf), np.nan
+            )
+            kept = [at for at, column in enumerate(columns[:-1]) if column < width]
+            places = [*(columns[at] for at in kept), width]
+            whole[firsts[record] : firsts[record + 1], :, places] = own[:, :, [*kept, -1]]
+    return [
+        Errors(whole[:, i, -1], measured[:, i], whole[:, i, :-1], firsts[:-1]) for i in range(ny)
+    ]
+
+
+@np.errstate(all="ignore")
+def alternate(estimable: Kind, estimate: Estimate, anew: bool) -> Fitted[Kind]:
+    """From an optimum under the estimable's disturbances. `anew` also chooses their kinds."""
+    for round_ in range(_MOST_ROUNDS):
+        if not np.isfinite(estimate.cost) or estimate.segmented is not None:
+            break
+        errors, old = errors_of(estimable, estimate, True), Fitted(estimable, estimate).disturbances
+        pick = choose if anew and round_ < 2 else renew
+        new = tuple(pick(*pair) for pair in zip(errors, old, strict=True))
+        if new == tuple(old):
+            return Fitted(replace(estimable, disturbances=new), estimate)
+        before, after = (
+            [explained(*pair) for pair in zip(errors, each, strict=True)] for each in (old, new)
+        )
+        gain = sum(each.deviance for each in before) - sum(each.deviance for each in after)
+        alike = all(a.price == b.price for a, b in zip(old, new, strict=True))
+        if gain < _WORTHWHILE and alike:
+            break
+        noise = np.array([np.sqrt(np.mean(each.innovations**2)) for each in after])
+        changed = replace(estimable, disturbances=new)
+        found = solved(changed, replace(estimate, noise=np.maximum(noise, estimable.accuracy)))
+        if not np.isfinite(found.cost):
+            break
+        estimable, estimate = changed, found
+    return Fitted(estimable, estimate)
+
+
+def solved(estimable: Estimable, start: Estimate, steps: int = _MOST_STEPS) -> Estimate:
+    """Near enough to the optimum to compare it with others."""
+    if estimable.options.constraints or estimable.options.noise_std:
+        return converge(estimable, replace(start, noise=None))
+    return refine(estimable, start, min(steps, estimable.options.max_iterations), _TOLERANCE)
+
+
+@np.errstate(all="ignore")
+def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fitted[Kind]:
+    """Where the errors are the model's own, the plain free run is the better guide to it.
+
+    A colour would give up the slow part of the response for the fast. `others` are more starts.
+    """
+    estimable, estimate = fitted.estimable, fitted.estimate
+    if all(each.colour.white for each in fitted.disturbances):
+        return fitted
+    kept = []
+    for errors, found, events in zip(
+        errors_of(estimable, estimate, True), fitted.explained, fitted.events.T, strict=True
+    ):
+        disturbance, clean = found.disturbance, is_noise_free(errors.measured)
+        rest = np.where(errors.seen(disturbance), errors.values - events, np.nan)
+        small = np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)
+        locked = small and not disturbance.colour.white and follows_the_input(rest, errors)
+        if clean or (locked and not estimable.records.feedback):
+            sizes = zip(disturbance.events, event_sizes(errors, found), strict=True)
+            real = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
+            disturbance = Disturbance(events=real, spikes=() if clean else disturbance.spikes)
+        kept.append(disturbance)
+    if kept == list(fitted.disturbances):
+        return fitted
+    plain = replace(estimable, disturbances=tuple(kept))
+    starts = [Estimate(each.p, each.initial) for each in (estimate, *others)]
+    return Fitted(plain, min((solved(plain, each) for each in starts), key=lambda each: each.cost))
+
+
+def with_disturbance(estimator: Estimator) -> None:
+    """The refit for a model that has no starts of its own to try under a disturbance."""
+    if estimator.estimable.options.disturbance:
+        found = alternate(estimator.estimable, estimator.best, anew=True)
+        conclude(estimator, without_misfit(found, [estimator.best]))
+
+
+def conclude(estimator: Estimator, fitted: Fitted) -> None:
+    """Converge under these disturbances, and make that the estimator's best."""
+    best = fitted.estimate
+    if best is not estimator.best:
+        best = converge(fitted.estimable, best, estimator.monitor)
+        estimator.stages.append(("a disturbance model", best.rms))
+    if np.isfinite(best.cost):
+        estimator.estimable, estimator.best = fitted.estimable, best
+
+
+def noise_model(disturbances: Sequence[Disturbance]) -> Arma | None:
+    """The one that holds each output's colour."""
+    colours = [each.colour for each in disturbances if not each.colour.white]
+    if not colours:
+        return None
+    return Arma(max(len(each.c) for each in colours) - 1, max(len(each.d) for each in colours) - 1)

@@ -70,7 +70,7 @@ def test_one_sinusoid_cannot_show_a_second_order_filter():
 
 def test_an_unstable_plant():
     y = lfilter([0, 1], [1, -1.004], U)
-    assert said(fit(Dataset(U, y), "tf(1,1,1)"), "slow-pole")
+    assert said(fit(Dataset(U, y), "tf(1,1,1)"), "uncertain-response")
 
 
 def test_residual_tests():

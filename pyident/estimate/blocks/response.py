@@ -155,7 +155,7 @@ def _cause(
         return cause, "More steps, of uneven lengths, would tell them apart."
     if not probe.settles(i):
         cause = "it does not settle within the record"
-        return cause, 'Hold each step for longer or, if the plant integrates, fit "ipdt".'
+        return cause, 'Hold each step for longer, or try "ipdt" or "fopdt(unstable)".'
     return "", f"Make larger or more steps of {names[i]}, and hold each until the output settles."
 
 

@@ -85,7 +85,9 @@ def _drafts(
     for colour in colours:
         aim = _without_leaps(target) if colour is _CHANGES else target
         given, aim = (filtered(colour.d, colour.c, each - each[0]) for each in (u, aim))
-        for values in islice(node.block.guess(given, aim, network.dt), min(_GUESSES, node.block.tries)):
+        for values in islice(
+            node.block.guess(given, aim, network.dt), min(_GUESSES, node.block.tries)
+        ):
             draft = p.copy()
             moving = node.having("gain") + node.having("shape")
             node.assign(draft, {name: values[name] for name in moving if name in values})

@@ -160,7 +160,7 @@ class Plan:
                 seen += ranking.enter(neighbours.curve_kinds(best.candidate), best)
             if ranking.best(seen) is linear:
                 return ranking.best()
-        self._both_sides(linear, [[best] if (best := self._descended(s)) else [] for s in sides])
+        self._both_sides(linear, [[*filter(None, [self._descended(s)])] for s in sides])
         if sandwiches and ranking.best([*sides[0], *sides[1], *sandwiches]) in sandwiches:
             self._descended([*sandwiches, *self._enter(linear, self._sandwiches(linear, True))])
         return ranking.best()

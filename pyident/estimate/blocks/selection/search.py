@@ -128,11 +128,11 @@ def _result(
         and 0 <= (gap := criteria[each] - criteria[best]) < _IN_THE_RUNNING
     ]
     request = Request(
-        estimable.records, estimable.options, estimable.noise, structure=estimable.structure,
+        ranking.records, estimable.options, estimable.noise, structure=estimable.structure,
         disturbances=estimable.disturbances, beginning=estimable.beginning,
         start=start, optima=best.fitted.rivals, rivals=tuple(rivals), ranked=True,
     )  # fmt: skip
-    if estimable.records is not records:
+    if ranking.records is not records:
         start = Estimate(start.p, noise=start.noise)
         request = replace(request.on(records), start=start, optima=(), rivals=(), ranked=False)
     return pem(request, executor, found, search=_table(ranking, ranked, criteria))

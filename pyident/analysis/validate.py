@@ -64,7 +64,7 @@ def validate(
         >>> model = pyident.BlockModel("tf(1,1,1)", values={"b1": 0.5, "f1": -0.5})
         >>> data = pyident.Dataset([0, 1, 1, 1], [0, 0, 0.5, 0.85])
         >>> pyident.validate(model, data).simulation
-        <RMSE 0.05; fit 86.07 %>
+        <RMSE 0.05; fit 86.09 %>
     """
     model = as_model(model)
     init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)

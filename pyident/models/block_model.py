@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.data.dataset import Names, as_names, sample_time
+from pyident.data.dataset import Dataset, Names, as_names, sample_time
 from pyident.engine.filters import filtered, impulse
 from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
@@ -17,6 +17,7 @@ from pyident.engine.system import Port
 from pyident.models.arguments import input_level
 from pyident.models.blocks.simulation import block_step
 from pyident.models.initial import visited_state
+from pyident.models.intersample import OnLinearInputs
 from pyident.models.linear_analysis import Level, TransferFunction
 from pyident.models.linearised import Linearised, settling_samples
 from pyident.models.model import Model
@@ -153,6 +154,9 @@ class BlockModel(Model):
         p = np.array([each.value for each in self._numbers], dtype=float)
         p.flags.writeable = False
         return p
+
+    def on(self, recording: Dataset) -> Any:
+        return OnLinearInputs(self, recording) if recording.linear_inputs else self
 
     def follow(
         self, u: np.ndarray, y: np.ndarray, init: int, steps: int = 1

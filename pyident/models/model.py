@@ -18,6 +18,7 @@ from pyident._support.findings import Finding, as_finding
 from pyident._support.names import HidesInternals
 from pyident.data import series
 from pyident.data.dataset import Dataset, Signals, sample_time, squeezed
+from pyident.data.intersample import stairs
 from pyident.engine.filters import filtered, impulse
 from pyident.engine.residuals import predictor_inputs
 from pyident.engine.run import State, begin, run
@@ -53,7 +54,7 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
     # A saved file's `kind` and `version`.
     kind: ClassVar[str]
     version: ClassVar[int]
-    _internals = frozenset(("kind", "version", "stepping", "system", "free_run", "follow"))
+    _internals = frozenset(("kind", "version", "stepping", "system", "free_run", "follow", "on"))
 
     dt: float
     input_ports: tuple[Port, ...]
@@ -172,11 +173,7 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
             >>> model.simulate([0, 1, 1, 1])
             array([0.  , 0.  , 0.5 , 0.75])
         """
-        inputs, none = input_matrix(self, u), np.empty((0, len(self.outputs)))
-        if state is not None:
-            y = run(*self.stepping(), inputs, self._unpacked(state))
-        else:
-            y = np.concatenate([self.free_run(inputs[i], none) for i in _stretches(u, len(inputs))])
+        y = self._simulated(u, state)
         if not as_frame:
             return squeezed(y)
         import pandas as pd
@@ -193,7 +190,9 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
         """
         data, steps = matched(self, data), whole_number("steps", steps, 1)
         u, y, init = input_matrix(self, data), data.y_matrix, whole_number("init", init, 0)
-        parts = [self.follow(u[rows], y[rows], init, steps)[1] for rows in _stretches(data, len(u))]
+        parts = [
+            each.follow(u[i], y[i], init, steps)[1] for each, i in self._stretches(data, len(u))
+        ]
         return squeezed(np.concatenate(parts))
 
     def steady_state(self, u: Level = None) -> np.ndarray:
@@ -208,6 +207,7 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
         data = matched(self, data, outputs=predictor or bool(getattr(data, "outputs", ())))
         data = data[data.breaks[-1] :] if data.breaks else data
         u, y = input_matrix(self, data), data.y_matrix
+        u = stairs(data, 1) if data.linear_inputs else u
         if predictor:
             return self._predicted(u, y, self._start(u, y[:0]))[1].vector
         step, p = self.stepping()
@@ -263,6 +263,26 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
             "covariance": self.covariance,
         }
         return write_model(document, path)
+
+    def on(self, recording: Dataset) -> Any:
+        """What has `free_run` and `follow` for an unbroken recording of the model's signals."""
+        return self
+
+    def _stretches(self, data: Any, length: int) -> list[tuple[Any, slice]]:
+        if not isinstance(data, Dataset):
+            return [(self, slice(None))]
+        parts = [slice(*rows) for rows in pairwise([0, *data.breaks, length])]
+        own = matched(self, data, outputs=False) if data.linear_inputs else None
+        return [(self if own is None else self.on(own[rows]), rows) for rows in parts]
+
+    def _simulated(self, u: Any, state: Any) -> np.ndarray:
+        inputs, none = input_matrix(self, u), np.empty((0, len(self.outputs)))
+        if state is not None:
+            if getattr(u, "linear_inputs", ()):
+                inputs = stairs(matched(self, u, outputs=False), 1)
+            return run(*self.stepping(), inputs, self._unpacked(state))
+        parts = self._stretches(u, len(inputs))
+        return np.concatenate([each.free_run(inputs[rows], none) for each, rows in parts])
 
     def free_run(self, u: np.ndarray, first: np.ndarray) -> np.ndarray:
         """For `validate`: the outputs (N, ny) of one stretch, whose `first` ones set the state."""
@@ -355,11 +375,6 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
 
 def _saved(port: Port) -> dict[str, Any]:
     return {k: v for k, v in asdict(port).items() if v or k not in ("noise", "resolution")}
-
-
-def _stretches(data: Any, length: int) -> list[slice]:
-    breaks = data.breaks if isinstance(data, Dataset) else ()
-    return [slice(*rows) for rows in pairwise([0, *breaks, length])]
 
 
 def _convolved(signal: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import base64
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy, deepcopy
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -14,7 +14,6 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, warn
-from pyident._support.names import listed
 from pyident.data.dataset import Dataset, squeezed
 from pyident.engine.integrators import Scheme
 from pyident.engine.residuals import predictor_inputs
@@ -34,7 +33,7 @@ from pyident.plants.conditions import between, conversions
 from pyident.plants.initial_state import fitted_start, named_like_starts
 from pyident.plants.plant import Plant
 from pyident.plants.recordings import (
-    Clock,
+    History,
     Recording,
     at_breaks,
     known_values,
@@ -54,51 +53,6 @@ class _PlantParameters(Parameters):
         return dict(self)
 
 
-@dataclass(frozen=True)
-class History:
-    """Of the recordings on which a plant was calibrated.
-
-    Attributes:
-        start_time: The model's time at the first sample, and so of any run that has no clock.
-        clock: How their time leads to the model's.
-        values: For each recording, the parameters that differ between them.
-        digests: By which each is known again.
-        numbers: Of the Dataset from which each was cut.
-        states: Those of the parameters that only set the initial state.
-    """
-
-    start_time: float | None = None
-    clock: Clock | None = None
-    values: tuple[dict[str, Any], ...] = ()
-    digests: tuple[str, ...] = ()
-    numbers: tuple[int, ...] = ()
-    states: tuple[str, ...] = ()
-
-    def without(self, names: Container[str]) -> "History":
-        kept = ({n: value for n, value in each.items() if n not in names} for each in self.values)
-        return replace(self, values=tuple(kept))
-
-    def recall(self, parts: Sequence[Recording]) -> list[Finding]:
-        """Give each the values of the recording that it is, or that stood in its place."""
-        notes = []
-        in_order = len({each.number for each in parts}) == len(set(self.numbers)) > 1
-        for part in parts if any(self.values) else ():
-            if part.digest in self.digests:
-                part.known = self.values[self.digests.index(part.digest)] | part.known
-                continue
-            values = self.values[self.numbers.index(part.number) if in_order else 0]
-            taken = {n: v for n, v in values.items() if n not in (*self.states, *part.known)}
-            part.known = taken | part.known
-            if taken:
-                which = "each recording, in their order" if in_order else "the first recording"
-                text = (
-                    f"{listed(taken)} differed between the calibration's recordings. Here the "
-                    f"values are those of {which}; per_recording (--per-recording) gives others."
-                )
-                notes.append(Finding("values-assumed", text, next(iter(taken))))
-        return list(dict.fromkeys(notes))
-
-
 class CalibratedPlant(Model):
     """`plant` has the values; `parameters` are those of them that were estimated.
 
@@ -109,6 +63,7 @@ class CalibratedPlant(Model):
     The ports have the data's units. `history` is what the recordings tell of further runs.
     """
 
+    _internals = frozenset(("recordings", "history", "scheme", "late"))
     kind = "calibrated-plant"
     version = 2
 
@@ -212,30 +167,30 @@ class CalibratedPlant(Model):
         )  # fmt: skip
         return model
 
-    def simulate(self, u: Any, *, state: Any = None, as_frame: Any = False) -> Any:
-        """The free run. A Dataset's units, time, sample time and `intersample` are followed."""
-        if as_frame or not isinstance(u, Dataset):
-            return super().simulate(u, state=state, as_frame=as_frame)
+    def _simulated(self, u: Any, state: Any) -> np.ndarray:
+        """A Dataset's units, time, sample time and `intersample` are followed."""
+        if not isinstance(u, Dataset):
+            return super()._simulated(u, state)
         if state is not None:
-            parts = self._stretches(u, False)
+            parts = self._pieces(u, False)
             parts[0].model_time = self.history.start_time  # the state holds the clock
             model = self.on(parts[0])
             inputs = model._with_slopes(np.vstack([each.u_matrix for each in parts]))
             return self._in_units_of(u, run(*model.stepping(), inputs, model._unpacked(state)))
         none = np.empty((0, len(self.outputs)))
-        runs = [self.on(each).free_run(each.u_matrix, none) for each in self._stretches(u, False)]
+        runs = [self.on(each).free_run(each.u_matrix, none) for each in self._pieces(u, False)]
         return self._in_units_of(u, np.concatenate(runs))
 
     def predict(self, data: Dataset, steps: int = 1, *, init: int = 0) -> np.ndarray:
         init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
-        parts = self._stretches(data, True)
+        parts = self._pieces(data, True)
         runs = [
             self.on(each).follow(each.u_matrix, each.y_matrix, init, steps)[1] for each in parts
         ]
-        return self._in_units_of(data, np.concatenate(runs))
+        return squeezed(self._in_units_of(data, np.concatenate(runs)))
 
     def state(self, data: Dataset, *, predictor: bool = False) -> np.ndarray:
-        part = self._stretches(data, predictor or bool(getattr(data, "outputs", ())))[-1]
+        part = self._pieces(data, predictor or bool(getattr(data, "outputs", ())))[-1]
         model, y = self.on(part), part.y_matrix
         u = model._with_slopes(part.u_matrix)
         starts = [model._start(u, y[:0]), *([model._start(u, y)] if y.size else [])]
@@ -339,7 +294,7 @@ class CalibratedPlant(Model):
             inputs=self.inputs, outputs=self.outputs * outputs, units=units
         ), columns
 
-    def _stretches(self, data: Any, outputs: bool) -> list[Recording]:
+    def _pieces(self, data: Any, outputs: bool) -> list[Recording]:
         """As `recordings`, but with every row kept, and with none of the calibration's values."""
         named, known = self._named(data, outputs)
         input_matrix(self, named.u_matrix)
@@ -358,7 +313,7 @@ class CalibratedPlant(Model):
         for at, port in enumerate(self.output_ports):
             if unit := data.units.get(port.name):
                 y[:, at] = between(self.plant, port.name, port.unit, unit)(y[:, at])
-        return squeezed(y)
+        return y
 
     def _with_slopes(self, u: np.ndarray) -> np.ndarray:
         return with_slopes(u, [self.inputs.index(name) for name in self._linear], self.dt)

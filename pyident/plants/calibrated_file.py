@@ -11,9 +11,9 @@ from pyident.engine.integrators import Scheme
 from pyident.fmi.archive import Archive
 from pyident.models.noise import coefficients
 from pyident.models.schema import SavedModel, Strict
-from pyident.plants.calibrated import CalibratedPlant, History
+from pyident.plants.calibrated import CalibratedPlant
 from pyident.plants.plant import Plant
-from pyident.plants.recordings import Clock
+from pyident.plants.recordings import Clock, History
 
 
 class _Scheme(Strict):

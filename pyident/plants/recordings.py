@@ -1,8 +1,8 @@
 """Recordings of a plant, each with the conditions under which it was made."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.findings import Finding
+from pyident._support.names import listed
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.fmi.values import spread
@@ -84,6 +86,51 @@ class Clock:
 
     shift: float
     is_dated: bool
+
+
+@dataclass(frozen=True)
+class History:
+    """Of the recordings on which a plant was calibrated.
+
+    Attributes:
+        start_time: The model's time at the first sample, and so of any run that has no clock.
+        clock: How their time leads to the model's.
+        values: For each recording, the parameters that differ between them.
+        digests: By which each is known again.
+        numbers: Of the Dataset from which each was cut.
+        states: Those of the parameters that only set the initial state.
+    """
+
+    start_time: float | None = None
+    clock: Clock | None = None
+    values: tuple[dict[str, Any], ...] = ()
+    digests: tuple[str, ...] = ()
+    numbers: tuple[int, ...] = ()
+    states: tuple[str, ...] = ()
+
+    def without(self, names: Container[str]) -> "History":
+        kept = ({n: value for n, value in each.items() if n not in names} for each in self.values)
+        return replace(self, values=tuple(kept))
+
+    def recall(self, parts: Sequence[Recording]) -> list[Finding]:
+        """Give each the values of the recording that it is, or that stood in its place."""
+        notes = []
+        in_order = len({each.number for each in parts}) == len(set(self.numbers)) > 1
+        for part in parts if any(self.values) else ():
+            if part.digest in self.digests:
+                part.known = self.values[self.digests.index(part.digest)] | part.known
+                continue
+            values = self.values[self.numbers.index(part.number) if in_order else 0]
+            taken = {n: v for n, v in values.items() if n not in (*self.states, *part.known)}
+            part.known = taken | part.known
+            if taken:
+                which = "each recording, in their order" if in_order else "the first recording"
+                text = (
+                    f"{listed(taken)} differed between the calibration's recordings. Here the "
+                    f"values are those of {which}; per_recording (--per-recording) gives others."
+                )
+                notes.append(Finding("values-assumed", text, next(iter(taken))))
+        return list(dict.fromkeys(notes))
 
 
 def plant_recordings(

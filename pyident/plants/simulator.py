@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
+from pyident._support.names import HidesInternals
 from pyident.fmi import stepping, values
 from pyident.fmi.archive import Archive
 from pyident.fmi.compatibility import obstacle
@@ -26,11 +27,16 @@ if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
 _NO_CODE = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|//[^\n]*""")
 
 
-class Simulator:
+class Simulator(HidesInternals):
     """Knows its variables, and opens instances. Runs, checks and builds are written against this.
 
     `Plant` adds what users call, which is made of those.
     """
+
+    _internals = frozenset(
+        ("archive", "backend", "runs_by", "is_immediate", "reads_clock", "on_time", "notes_on",
+         "twin", "substeps", "parameter", "writable", "readable", "port")
+    )  # fmt: skip
 
     def __init__(
         self,

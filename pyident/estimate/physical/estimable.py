@@ -14,10 +14,10 @@ from pyident.engine.step import Step, replay
 from pyident.engine.system import Port
 from pyident.estimate.core.estimable import Estimable
 from pyident.models.parameters import Parameter
-from pyident.plants.calibrated import CalibratedPlant, History, careful_scheme
+from pyident.plants.calibrated import CalibratedPlant, careful_scheme
 from pyident.plants.conditions import conversions
 from pyident.plants.plant import Plant
-from pyident.plants.recordings import Clock, Recording
+from pyident.plants.recordings import Clock, History, Recording
 from pyident.plants.trials import Trials
 
 # Shares of an output's spread. Below them, what is left is the integrator's error and not noise.

@@ -15,8 +15,8 @@ _MOST_TRIALS, _LONGEST = 300, 1e12
 _AT_REST = 1e-9  # of a state's size
 _MOST_IN_A_CYCLE = 1000
 _MEMORY = 2000  # samples
-# The observer takes each state to drift by ten times the noise, which the outputs show.
-_DRIFT = 100.0
+# The observer takes each state to drift by this variance, in units of the outputs' noise.
+_DRIFT = 2.0
 _NONE = np.empty(0)
 
 

@@ -10,6 +10,7 @@ from pyident._support.files import shipped
 from pyident.fmi.values import with_start_values
 from pyident.modelica import omc as modelica
 from pyident.modelica.omc import Source
+from pyident.plants import build as building
 from pyident.plants.build import build, prove
 
 omc = pytest.mark.omc
@@ -41,6 +42,7 @@ def library(tmp_path):
 
 
 @omc
+@pytest.mark.slow
 def test_a_model_is_built_once_and_runs_with_its_events(library, monkeypatch, finds):
     plant = Plant(library, model="Thermostat")
     assert (plant.inputs, plant.outputs, plant.units["T"]) == (("outside",), ("T",), "degC")
@@ -106,3 +108,28 @@ def test_the_hash_covers_the_parts_that_a_model_uses_and_no_others(tmp_path):
     assert hashes() == before
     part.write_text(part.read_text().replace("1:10", "1:11"))
     assert [old == new for old, new in zip(before, hashes(), strict=True)] == [False, True]
+
+
+@omc
+def test_a_changed_library_or_data_file_is_built_again(tmp_path, monkeypatch):
+    part, data, top = tmp_path / "lib/Own/package.mo", tmp_path / "data.txt", tmp_path / "Top.mo"
+    part.parent.mkdir(parents=True)
+    part.write_text("package Own model Part parameter Real k = 1; end Part; end Own;")
+    data.write_text("1")
+    top.write_text('model Top extends Own.Part; parameter String file = "data.txt"; end Top;')
+    monkeypatch.setenv("OPENMODELICALIBRARY", str(tmp_path / "lib"))
+    # Compiling takes long, and has no part in this.
+    compiled, stand_in = [], Plant("BoilerCascade").archive.content
+    monkeypatch.setattr(building, "compile_fmu", lambda *_: compiled.append(1) or stand_in)
+    monkeypatch.setattr(
+        building, "prove", lambda fmu, model: building.Build(fmu, model, 1, False, "")
+    )
+    monkeypatch.setattr(building, "choose_model", lambda *_: "Top")
+    for _ in range(2):
+        assert str(data) in building.cached_build(top).flat_text
+    assert len(compiled) == 1
+    part.write_text(part.read_text().replace("1", "2"))
+    assert "'k' = 2" in building.cached_build(top).flat_text
+    data.write_text("2")
+    building.cached_build(top)
+    assert len(compiled) == 3

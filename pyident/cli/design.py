@@ -8,8 +8,14 @@ import typer
 
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
-from pyident.cli.filter import NoiseOption, Repeated, intervals, modelled, numbers
-from pyident.cli.options import ReportOption, assignments, check_outputs, option, parse_number
+from pyident.cli.filter import NoiseOption, Repeated, StartTimeOption, intervals, modelled, numbers
+from pyident.cli.options import (
+    ReportOption,
+    assignments,
+    check_outputs,
+    option,
+    parse_number,
+)
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
 
 if TYPE_CHECKING:
@@ -69,6 +75,7 @@ def command(
         float | None, option("--settle", "SECONDS", "First hold the first input this long.")
     ] = None,
     tries: Annotated[int | None, option("--tries", "N", "How many inputs to try.")] = None,
+    start_time: StartTimeOption = None,
     values: SetOption = None,
     *,
     settings: PlantSettings,
@@ -107,6 +114,7 @@ def command(
     ranges = {n: _pair(t, "-u") for n, t in assignments(named, "-u", "NAME=LOW:HIGH").items()}
     length, found = _USUAL_SAMPLES if samples is None else samples, None
     planned: dict[str, Any] = {"dt": dt, "noise": numbers(noise, "--noise"), "settle": settle}
+    planned["start_time"] = start_time
     if model is not None and signal is None:
         from pyident.estimate.planning.design import designed
 

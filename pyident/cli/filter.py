@@ -7,12 +7,21 @@ import typer
 
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import assignments, check_outputs, option, parse_number, parse_range
+from pyident.cli.options import (
+    assignments,
+    check_outputs,
+    option,
+    parse_number,
+    parse_range,
+)
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import asked_ports
 from pyident.cli.reading import Reading, reads_logs
 
 Repeated = list[str] | None
+StartTimeOption = Annotated[
+    float | None, option("--start-time", "SECONDS", "The model's time at the first sample.")
+]
 NoiseOption = Annotated[
     Repeated, option("--noise", "NAME=STD", "What is measured, and its noise. Repeats.")
 ]
@@ -62,6 +71,7 @@ def command(
         int | None, option("--horizon", "N", "Moving-horizon estimation over so many samples.")
     ] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Use the later samples too.")] = False,
+    start_time: StartTimeOption = None,
     values: SetOption = None,
     *,
     settings: PlantSettings,
@@ -97,6 +107,7 @@ def command(
         "slow": slow or (),
         "start": numbers(start, "--start"),
         "start_std": numbers(start_std, "--start-std"),
+        "start_time": start_time,
         "bounds": intervals(bounds, "--bounds"),
     }
     if horizon is None:

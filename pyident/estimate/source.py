@@ -8,14 +8,20 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
-from pyident.data.dataset import Names, as_names, sample_time
+from pyident.data.dataset import Dataset, Names, as_names, sample_time
+from pyident.data.units import Conversion
+from pyident.engine.step import Step
 from pyident.engine.system import Port
 from pyident.estimate.result import FitResult
 from pyident.fmi.description import REAL_TYPES
 from pyident.models.model import Model
 from pyident.models.parameters import resolve
 from pyident.plants.calibrated import CalibratedPlant
+from pyident.plants.conditions import checked_time, conversions
 from pyident.plants.plant import Plant
+from pyident.plants.recordings import at_breaks, plant_recordings
+from pyident.plants.twin.discretise import discretise
+from pyident.plants.twin_step import twin_step
 
 T = TypeVar("T")
 Limits = Mapping[str, tuple[float | None, float | None]]
@@ -31,9 +37,16 @@ class Source:
     dt: float
     inputs: tuple[Port, ...]
     outputs: tuple[Port, ...]
+    start_time: float | None = None  # the plant's own time at the first sample
 
     @classmethod
-    def of(cls, given: Any, dt: float | None, inputs: Names | None = None) -> "Source":
+    def of(
+        cls,
+        given: Any,
+        dt: float | None,
+        inputs: Names | None = None,
+        start_time: float | None = None,
+    ) -> "Source":
         """From a plant, a model or a result. A plant's other inputs hold their start values."""
         model = given.model if isinstance(given, FitResult) else given
         if not isinstance(model, Plant | Model):
@@ -53,8 +66,15 @@ class Source:
         if inputs is not None and plant is None:
             raise InputError("inputs is for a plant. A fitted model needs all of its own.")
         if inputs is not None and plant is not None:
-            ports = tuple(plant.port(plant.writable(name).name) for name in as_names(inputs))
-        return cls(model, plant, dt, ports, model.output_ports)
+            own, names = (
+                {p.name: p for p in ports},
+                [plant.writable(n).name for n in as_names(inputs)],
+            )
+            ports = tuple(own.get(name) or plant.port(name) for name in names)
+        if start_time is None and isinstance(model, CalibratedPlant):
+            start_time = model.history.start_time
+        start_time = None if start_time is None else checked_time(start_time)
+        return cls(model, plant, dt, ports, model.output_ports, start_time)
 
     @property
     def name(self) -> str:
@@ -75,6 +95,47 @@ class Source:
             if name not in own and self.plant is not None:
                 own[name] = self.plant.port(name)
         return replace(self, outputs=tuple(own[name] for name in dict.fromkeys([*measured, *own])))
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of the ports. Those of a calibrated plant are its data's, which need not be its own."""
+        return {port.name: port.unit for port in self.inputs + self.outputs if port.unit}
+
+    @property
+    def conversions(self) -> dict[str, Conversion]:
+        return conversions(self.plant, self.units) if self.plant else {}
+
+    def declared(self, name: str) -> tuple[float, float]:
+        """The range that a plant declares for a variable, in the units of its port."""
+        if self.plant is None or name not in self.plant.variables:
+            return -np.inf, np.inf
+        variable, convert = self.plant.variables[name], self.conversions.get(name, Conversion())
+        low = -np.inf if variable.low is None else variable.low
+        high = np.inf if variable.high is None else variable.high
+        return convert.inverse(low), convert.inverse(high)
+
+    def twin_step(self, free: Sequence[str], lead: int = 0) -> Step:
+        """The plant between the ports, with these parameters. It starts `lead` samples early."""
+        assert self.plant is not None
+        inputs, outputs = ([port.name for port in each] for each in (self.inputs, self.outputs))
+        scheme = twin_step(self.plant, self.dt, inputs, outputs)[1].scheme
+        origin = None if self.start_time is None else self.start_time - lead * self.dt
+        problem = self.plant.twin(origin).problem(inputs, outputs, free, (), self.conversions)
+        late = not self.plant.on_time(inputs, outputs).is_immediate
+        return discretise(problem, scheme, self.dt, late)
+
+    def stretches(self, data: Dataset, start_time: float | None) -> list[tuple["Source", Dataset]]:
+        """A log's unbroken parts in the units of the ports, each with a source at its own time."""
+        if self.plant is None:
+            return [(self, part) for part in at_breaks(data)]
+        # The plant would refuse an input's gaps, which are none of this method's business.
+        names, history = data.inputs + data.outputs, getattr(self.model, "history", None)
+        parts, _ = plant_recordings(
+            self.plant, [data.select((), names)], self.units, [{}], start_time, 0.0,
+            history.clock if history else None, at_breaks,
+        )  # fmt: skip
+        is_timed = self.plant.reads_clock is not False
+        return [(replace(self, start_time=e.model_time) if is_timed else self, e) for e in parts]
 
     def parameter(self, name: str) -> Port:
         if self.plant is None:

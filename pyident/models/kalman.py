@@ -1,12 +1,14 @@
 """The extended Kalman filter, as a step made from a step, and its smoother."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from pyident._support.errors import InputError
+from pyident.engine.run import run
 from pyident.engine.step import Step, column
 
 # Up to this many uncertain states, the covariance's arithmetic is written out in scalars.
@@ -102,6 +104,83 @@ def kalman_step(
     arguments = [ca.vertcat(x, triangle), given, all_p, received]
     function = ca.Function("kalman", arguments, [column(each, kind) for each in results])
     return Step(function, *_start_and_lags(step, measured, n))
+
+
+def noisy_filter(
+    step: Step,
+    noisy: Sequence[int],
+    p: np.ndarray,
+    shown: Callable[[Belief, Any, Any], Any],
+    followed: Sequence[int] = (),
+) -> Step:
+    """The filter of a step whose outputs are all measured, and whose `noisy` states gain noise.
+
+    They have had one sample's noise at the start. Its p is the step's, then the variances of the
+    measurements, then those of the states. Its outputs are `shown(belief, x, expected)`, where x is
+    its own state and `expected` the outputs that it foretold. The belief also covers the states
+    `followed`. The step's present `p` tells the lengths of delay lines that the noise reaches.
+    """
+    reached = spread(pattern(step.function, 0, 0), np.isin(np.arange(step.nx), noisy))
+    if pattern(step.function, 2, 0)[:, reached].any():
+        if pattern(step.lags, 0, 0).any():
+            raise InputError(
+                "A dead time that the process noise passes through cannot be estimated along with "
+                "it. Estimate it without process_noise first, and then leave it out of free."
+            )
+        step = with_lines_as_states(step, p)
+    uncertain = uncertain_states(step, [*noisy, *followed])
+    inner = kalman_step(step, uncertain, step.ny)
+    x, given, _, received = inner.symbols()
+    all_p = inner.kind.sym("p", len(p) + step.ny + len(noisy))
+    own, r, q = _split(all_p, len(p), step.ny)
+    q = ca.densify(ca.sparsify(ca.DM(1.0 * np.equal.outer(uncertain, noisy))) @ q)
+    numbers = ca.vertcat(own, r, q, q)
+    x_next, values, sent = inner.function(x, given, numbers, received)
+    x_start, fill = inner.start(given, numbers)
+    expected = step.function(x[: step.nx], _split(given, step.nu)[0], own, received)[1]
+    y = shown(Belief.of(values, step, len(uncertain), step.ny), x, expected)
+    made = Step.of(
+        x, given, all_p, x_next=x_next, y=y, x_start=x_start,
+        received=received, sent=sent, fill=fill, lags=step.lags(own),
+    )  # fmt: skip
+    made.derived[noisy_filter] = uncertain
+    return made
+
+
+def foretold(belief: Belief, x: Any, expected: Any) -> Any:
+    """For `noisy_filter` to show, as a predictor does."""
+    return expected
+
+
+def innovations(belief: Belief, x: Any, expected: Any) -> Any:
+    """For `noisy_filter` to show: the innovations, and then their variances."""
+    return ca.vertcat(belief.innovations, belief.innovation_variances)
+
+
+def smoothed_run(
+    step: Step, noisy: Sequence[int], p: np.ndarray, rows: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first `count` states given all the rows (u, y, observed), and their standard deviations.
+
+    `p` is as `noisy_filter` takes it.
+    """
+    sizes = []
+
+    def shown(belief: Belief, x: Any, expected: Any) -> Any:
+        sizes.extend([belief.x.numel(), belief.covariance.size1()])
+        return ca.veccat(belief.x, belief.covariance, belief.cross.T, x)
+
+    made = noisy_filter(step, noisy, p[: step.function.numel_in(2)], shown, range(count))
+    (nx, n), uncertain = sizes, made.derived[noisy_filter]
+    x, covariance, cross, x_before, triangle = np.hsplit(
+        run(made, p, rows), np.cumsum([nx, n * n, n * n, nx])
+    )
+    x_next, covariance_next = (np.roll(each, -1, 0) for each in (x_before, unpacked(triangle, n)))
+    covariance, cross = covariance.reshape(-1, n, n), cross.reshape(-1, n, n)
+    x, covariance = smoothed(
+        x[:, uncertain], covariance, cross, x_next[:, uncertain], covariance_next
+    )
+    return x[:, :count], np.sqrt(np.abs(np.einsum("kii->ki", covariance)))[:, :count]
 
 
 def uncertain_states(step: Step, sources: Sequence[int]) -> list[int]:

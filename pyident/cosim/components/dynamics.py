@@ -19,7 +19,6 @@ from pyident.export.variants import after_settling
 from pyident.models.kalman import opened, pattern, spread, uncertain_states, with_lines_as_states
 from pyident.models.parameters import resolve
 from pyident.plants.runs import settling_samples
-from pyident.plants.twin_step import twin_step
 
 LOAD, NOISE = "_load", " noise"
 NONE = np.empty(0)
@@ -47,8 +46,8 @@ class Extras:
         for name in estimated:
             signal = name.removesuffix(LOAD)
             if name in inputs:
-                port = inputs[name] if source.plant is None else source.plant.port(name)
-                added.append((port if source.plant else replace(port, low=None, high=None), name))
+                low, high = source.declared(name)
+                added.append((replace(inputs[name], low=low, high=high), name))
             elif signal != name and signal in signals and not _has(source, name):
                 added.append((Port(name, signals[signal].unit), signal))
             elif source.plant and name in source.plant.inputs:
@@ -171,9 +170,8 @@ def _twin(source: Source, extras: Extras) -> tuple[Step, list[Port]]:
     """The step whose p are the estimated parameters, and its named states, which come first."""
     plant = source.plant
     assert plant is not None
-    inputs, outputs = ([port.name for port in each] for each in (source.inputs, source.outputs))
-    step, _ = twin_step(plant, source.dt, inputs, outputs, extras.parameters)
-    states = [plant.port(n) if n in plant.variables else Port(n) for n in plant.twin().dae.states]
+    step = source.twin_step(extras.parameters, settling(source))
+    states = [plant.port(n) if n in plant.variables else Port(n) for n in plant.states]
     return _without_lines(step, extras), states
 
 
@@ -222,8 +220,11 @@ def _augmented(source: Source, step: Step, extras: Extras) -> Step:
     x_start = column([step.start(inputs, values[:count])[0], ca.DM(values)], step.kind)
     function = ca.Function("step", [x, u], [column(each, kind) for each in results])
     system = System(function, ca.Function("start", [first], [x_start]), 1.0, extras.inputs, ())
-    settle = getattr(source.model, "settle", 0.0)
-    return as_step(function, after_settling(system, settling_samples(settle, source.dt)).start)
+    return as_step(function, after_settling(system, settling(source)).start)
+
+
+def settling(source: Source) -> int:
+    return settling_samples(getattr(source.model, "settle", 0.0), source.dt)
 
 
 def as_step(function: ca.Function, start: ca.Function) -> Step:

@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Protocol
 
 import casadi as ca
@@ -56,9 +56,10 @@ class Estimator(ModelBased):
         slow: Names,
         start: Mapping[str, float] | None,
         start_std: Mapping[str, float] | None,
+        start_time: float | None,
         bounds: Mapping[str, Any] | None,
     ) -> None:
-        source = Source.of(model, dt, inputs)
+        source = Source.of(model, dt, inputs, start_time)
         found, found_process = found_noise(model, source.dt)
         self.dt = source.dt
         self.noise = found | by_name("noise", noise, settings.positive)
@@ -69,7 +70,8 @@ class Estimator(ModelBased):
         walks = by_name("estimate", estimate, settings.not_negative)
         if process_noise is not None:
             found_process = by_name("process_noise", process_noise, settings.not_negative)
-        extras = Extras.of(source, list(walks), list(found_process or ()))
+        self._start_time = start_time
+        self._extras = extras = Extras.of(source, list(walks), list(found_process or ()))
         self.dynamics = dynamics = self._dynamics(source, extras)
         levels = np.array(list(self.noise.values()))
         self.uncertainty = Uncertainty.of(
@@ -102,7 +104,8 @@ class Estimator(ModelBased):
         """Run over a recorded log, as a soft sensor. It starts afresh after each break.
 
         Args:
-            data: Holds each of this estimator's inputs by name. NaN is a missing sample.
+            data: Holds each of this estimator's inputs by name. NaN is a missing sample. For a
+                plant, its units and its time are followed, as in `calibrate`.
             smooth: Let each estimate use the later samples too.
 
         Returns:
@@ -118,9 +121,11 @@ class Estimator(ModelBased):
         for name in self.inputs:
             if name not in data:
                 raise unknown("signal", name, data.inputs + data.outputs, "the data")
-        rows = np.column_stack([data[name] for name in self.inputs])
-        stretches = [rows[a:b] for a, b in pairwise([0, *data.breaks, len(data)])]
-        table = np.vstack([self._over(each, smooth) for each in stretches])
+        if not len(data):
+            raise InputError("The record is empty.")
+        parts = self.dynamics.source.stretches(data.select((), self.inputs), self._start_time)
+        rows = np.vstack([part.y_matrix for _, part in parts])
+        table = np.vstack([self._on(source)._over(part.y_matrix, smooth) for source, part in parts])
         for row, at in np.argwhere(~np.isfinite(table))[:1]:
             raise RunError(
                 f"{self.outputs[at]} is no number at t = {data.time[row]:g} s. Give bounds that "
@@ -132,7 +137,7 @@ class Estimator(ModelBased):
         return Dataset(
             rows, estimates, data.dt, inputs=self.inputs, start=data.start, breaks=data.breaks,
             units={port.name: port.unit for port in self.input_ports + self.output_ports},
-            notes=found,
+            date=data.date, notes=[*parts[0][1].notes, *found],
         )  # fmt: skip
 
     def review(self, signals: Mapping[str, np.ndarray]) -> list[Finding]:
@@ -147,6 +152,16 @@ class Estimator(ModelBased):
             "small. The plant has a fault, or noise, process_noise or estimate is too low."
         )
         return [Finding("estimator-surprised", text, "surprise")]
+
+    def _on(self, source: Source) -> "Estimator":
+        """The same for a plant whose clock starts elsewhere."""
+        if (source.start_time or 0.0) == (self.dynamics.source.start_time or 0.0):
+            return self
+        other = copy(self)
+        for name in ("_step", "_system", "_window"):
+            vars(other).pop(name, None)
+        other.dynamics = self._dynamics(source, self._extras)
+        return other
 
     def _over(self, rows: np.ndarray, smooth: bool) -> np.ndarray:
         """The outputs for one unbroken stretch."""

@@ -44,6 +44,7 @@ class KalmanFilter(Exportable, Estimator):
         slow: Measurements that hold an old value, as a lab's do. They count when they change.
         start: First estimates by name, in place of the model's own start.
         start_std: Their standard deviations.
+        start_time: The model's time at the first step, for a plant that reads the clock.
         bounds: (low, high) by name. Estimates are cut to these, and to what the model declares.
         method: "extended" runs on the model's equations, and "unscented" on an FMU's binary.
             "auto" takes the first where there are equations.
@@ -69,6 +70,7 @@ class KalmanFilter(Exportable, Estimator):
         slow: Names = (),
         start: Mapping[str, float] | None = None,
         start_std: Mapping[str, float] | None = None,
+        start_time: float | None = None,
         bounds: Limits | None = None,
         method: str = "auto",
     ) -> None:
@@ -78,6 +80,7 @@ class KalmanFilter(Exportable, Estimator):
         super().__init__(
             model, dt=dt, noise=noise, process_noise=process_noise, estimate=estimate,
             inputs=inputs, slow=slow, start=start, start_std=start_std, bounds=bounds,
+            start_time=start_time,
         )  # fmt: skip
 
     def system(self) -> System:

@@ -40,6 +40,7 @@ class MHE(Estimator):
         slow: As in `KalmanFilter`.
         start: As in `KalmanFilter`.
         start_std: As in `KalmanFilter`.
+        start_time: The model's time at the first step, for a plant that reads the clock.
         bounds: (low, high) for states and estimated values. They hold all through the horizon.
 
     Example:
@@ -63,12 +64,14 @@ class MHE(Estimator):
         slow: Names = (),
         start: Mapping[str, float] | None = None,
         start_std: Mapping[str, float] | None = None,
+        start_time: float | None = None,
         bounds: Limits | None = None,
     ) -> None:
         self.horizon = whole_number("horizon", horizon, 1)
         super().__init__(
             model, dt=dt, noise=noise, process_noise=process_noise, estimate=estimate,
             inputs=inputs, slow=slow, start=start, start_std=start_std, bounds=bounds,
+            start_time=start_time,
         )  # fmt: skip
 
     def _dynamics(self, source: Source, extras: Extras) -> Dynamics:

@@ -18,7 +18,7 @@ from pyident.cosim.components.extended import Extended, filter_step
 from pyident.cosim.components.mpc_design import Response, read_before_moving
 from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
 from pyident.cosim.components.program import FAILED, Program, form_of
-from pyident.cosim.components.uncertainty import Uncertainty, declared
+from pyident.cosim.components.uncertainty import Uncertainty
 from pyident.data.dataset import Names, as_names
 from pyident.engine.step import Step, column
 from pyident.engine.system import Port
@@ -53,6 +53,7 @@ class MPC(ModelBased):
         disturbances: The model's inputs that are measured, and not moved.
         outputs: The outputs to control; by default all. Of a plant, any variables.
         start: Where inputs stand at the start; by default at the model's operating point.
+        start_time: The model's time at the first step, for a plant that reads the clock.
         noise: For its filter, as in `KalmanFilter`.
         process_noise: Likewise.
         estimate: Likewise. It replaces the default loads, so give an entry for each output.
@@ -78,11 +79,12 @@ class MPC(ModelBased):
         disturbances: Names = (),
         outputs: Names | None = None,
         start: Mapping[str, float] | None = None,
+        start_time: float | None = None,
         noise: Mapping[str, float] | None = None,
         process_noise: Mapping[str, float] | None = None,
         estimate: Mapping[str, float] | None = None,
     ) -> None:
-        source = Source.of(model, dt)
+        source = Source.of(model, dt, start_time=start_time)
         if outputs is not None:
             chosen = source.measuring(as_names(outputs)).outputs if outputs else ()
             source = replace(source, outputs=chosen[: len(set(as_names(outputs)))])
@@ -306,7 +308,7 @@ class _Running:
 
 def _limits(source: Source, name: str, given: Mapping[str, Any]) -> tuple[float, float]:
     """The given ones, within those that a plant declares."""
-    own = declared(source.plant.port(name)) if source.plant else settings.UNLIMITED
+    own = source.declared(name)
     low, high = given.get(name, settings.UNLIMITED)
     if max(low, own[0]) >= min(high, own[1]):
         raise InputError(

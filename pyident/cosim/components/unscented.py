@@ -1,15 +1,16 @@
 """The unscented Kalman filter, for an FMU with no twin whose continuous states can be set."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed
-from pyident.cosim.components.dynamics import Dynamics, Extras
+from pyident.cosim.components.dynamics import Dynamics, Extras, settling
 from pyident.cosim.components.uncertainty import Uncertainty, declared
+from pyident.data.units import Conversion
 from pyident.engine.system import Port
 from pyident.estimate.source import Source
 from pyident.fmi.compatibility import obstacle
@@ -19,7 +20,6 @@ from pyident.fmi.worker import serve
 from pyident.fmi.worker.jobs import run_job
 from pyident.models.kalman import Belief, square_root
 from pyident.plants.plant import Plant
-from pyident.plants.runs import settling_samples
 
 _SPREAD = np.sqrt(3)  # standard deviations, which matches a Gaussian's fourth moment
 _DIFFERENCE = 1e-3
@@ -53,17 +53,22 @@ class FmuDynamics(Dynamics):
             plant=plant,
             extras=extras,
         )
-        dynamics._in_worker(dynamics._check)
+        try:
+            dynamics._in_worker(dynamics._check)
+        except RunError as error:
+            raise _no_filter(plant, "it fails when it starts from given states", error) from None
         return dynamics
 
     @property
     def uncertain(self) -> list[int]:
         return list(self.named)
 
-    @property
+    @cached_property
     def is_late(self) -> bool:
         """Whether the plant shows an input's direct effect only in the next sample."""
-        return self.source.plant is not None and not self.source.plant.is_immediate
+        source = self.source
+        ports = ([port.name for port in each] for each in (source.inputs, source.outputs))
+        return source.plant is not None and not source.plant.on_time(*ports).is_immediate
 
     @property
     def direct(self) -> np.ndarray:
@@ -103,28 +108,44 @@ class FmuDynamics(Dynamics):
         rows, ny, extras = [], len(self.source.outputs), self.extras
         for own, added in zip(*np.hsplit(points, [len(self.states)]), strict=True):
             with self._open(added, u, k + self._settling, own) as instance:
-                row = [instance.get()[:ny] + extras.to_outputs @ added]
+                row = [self._read(instance) + extras.to_outputs @ added]
                 if advance:
                     instance.advance()
                     row += [instance.get()[ny:], added * extras.lasting]
             rows.append(np.concatenate(row))
         return np.array(rows)
 
-    @property
+    def _read(self, instance: Instance) -> list[float]:
+        pairs = zip(self._units[1], instance.get(), strict=False)
+        return [convert.inverse(value) for convert, value in pairs]
+
+    def _driven(self, added: np.ndarray, u: np.ndarray) -> list[float]:
+        values = self.extras.from_inputs @ u + self.extras.to_inputs @ added
+        return [convert(value) for convert, value in zip(self._units[0], values, strict=True)]
+
+    @cached_property
+    def _units(self) -> list[list[Conversion]]:
+        """From those of the input ports and of the output ports to the plant's own."""
+        found, sides = self.source.conversions, (self.source.inputs, self.source.outputs)
+        return [[found.get(port.name, Conversion()) for port in ports] for ports in sides]
+
+    @cached_property
     def _settling(self) -> int:
-        return settling_samples(getattr(self.source.model, "settle", 0.0), self.source.dt)
+        return settling(self.source)
 
     def _open(self, added: np.ndarray, u: np.ndarray, k: int, own: np.ndarray | None) -> Instance:
         source, extras, description = self.source, self.extras, self.plant.archive.description
         values = dict(zip(extras.parameters, added.tolist(), strict=False))
+        origin = description.start_time
+        if source.start_time is not None:
+            origin = source.start_time - self._settling * source.dt
         held = {name: values.pop(name) for name in self.plant.inputs if name in values}
-        plant: Any = self.plant.with_parameters(values)
-        return plant.open(
+        return self.plant.with_parameters(values).open(
             source.dt,
             [*(port.name for port in source.inputs), *held],
             [*(port.name for port in source.outputs), *description.state_names],
-            [*(extras.from_inputs @ u + extras.to_inputs @ added), *held.values()],
-            time=description.start_time + k * source.dt,
+            [*self._driven(added, u), *held.values()],
+            time=origin + k * source.dt,
             states=None if own is None else own.tolist(),
         )
 
@@ -140,8 +161,7 @@ class FmuDynamics(Dynamics):
         with self._open(added, centre, 0, None) as instance:
             for k, u in enumerate(inputs):
                 own = np.array(instance.get()[ny:])
-                driven = self.extras.from_inputs @ u + self.extras.to_inputs @ added
-                instance.set([*driven, *held])
+                instance.set([*self._driven(added, u), *held])
                 instance.advance()
                 whole.append(instance.get())
                 try:

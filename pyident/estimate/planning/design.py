@@ -45,6 +45,7 @@ def design_experiment(
     other_inputs: Mapping[str, ArrayLike] | None = None,
     hold: float | None = None,
     settle: float | None = None,
+    start_time: float | None = None,
     tries: int | None = None,
     seed: int = 0,
 ) -> dict[str, np.ndarray]:
@@ -66,6 +67,7 @@ def design_experiment(
         other_inputs: Signals or numbers for inputs that are not yours to move, as the weather.
         hold: The shortest time between changes, in seconds; by default 1% of the test.
         settle: As in `identifiability`.
+        start_time: As in `identifiability`.
         tries: How many inputs to try: by default 4,000, or down to 400 for a slow model.
         seed: The same seed gives the same signals.
 
@@ -83,7 +85,7 @@ def design_experiment(
     signals, found = designed(
         model, free, limits, samples=samples, dt=dt, noise=noise, rate_limits=rate_limits,
         output_limits=output_limits, other_inputs=other_inputs, hold=hold, settle=settle,
-        tries=tries, seed=seed,
+        start_time=start_time, tries=tries, seed=seed,
     )  # fmt: skip
     warn(*(each for each in found.warnings if each.code == "not-determined"))
     return signals
@@ -102,6 +104,7 @@ def designed(
     other_inputs: Mapping[str, ArrayLike] | None,
     hold: float | None,
     settle: float | None,
+    start_time: float | None,
     tries: int | None,
     seed: int,
 ) -> tuple[dict[str, np.ndarray], Identifiability]:
@@ -112,18 +115,18 @@ def designed(
     others = by_name("other_inputs", other_inputs, partial(_signal, int(samples)))
     if both := others.keys() & set(moved):
         raise InputError(f"{listed(both)} is in limits and in other_inputs; keep one.")
-    test = experiment(model, free, dt, noise, settle, [*moved, *others], list(ranges))
+    test = experiment(model, free, dt, noise, settle, start_time, [*moved, *others], list(ranges))
     ports, names = test.source.inputs, [port.name for port in test.source.inputs]
     for name in {*moved, *others} - set(names):
         raise unknown("input", name, names, source.name)
     rates = by_name("rate_limits", rate_limits, lambda name, rate: positive(rate or 0, name), moved)
     low, high = np.array([limits.get(p.name, (p.start, p.start)) for p in ports], dtype=float).T
-    for port, least, most in zip(ports, low, high, strict=True) if source.plant else ():
-        if (port.low is not None and least < port.low) or (
-            port.high is not None and most > port.high
-        ):
+    for name, least, most in zip(names, low, high, strict=True):
+        own = test.source.declared(name)
+        if least < own[0] or most > own[1]:
             raise InputError(
-                f"The limits of {port.name} pass the range that {source.name} declares."
+                f"The limits of {name} pass the range that {source.name} declares, {own[0]:g} to "
+                f"{own[1]:g}."
             )
     width = np.ceil(
         (positive(hold, "hold") or samples * source.dt / _MOST_LEVELS) / source.dt - 1e-9

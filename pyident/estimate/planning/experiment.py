@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import casadi as ca
@@ -28,7 +28,6 @@ from pyident.plants.recordings import Recording
 from pyident.plants.runs import settling_samples
 from pyident.plants.simulator import positive
 from pyident.plants.trials import Trials, own_value, size_floor
-from pyident.plants.twin_step import twin_step
 
 
 class Experiment(ABC):
@@ -85,12 +84,13 @@ def experiment(
     dt: float | None,
     noise: Mapping[str, float] | None,
     settle: float | None,
+    start_time: float | None,
     inputs: Sequence[str] | None = None,
     watched: Sequence[str] = (),
 ) -> Experiment:
     """From the user's arguments. `inputs` are those of a plant that do not stay as they start."""
     source = Source.of(given, dt)
-    source = Source.of(given, dt, inputs) if source.plant and inputs is not None else source
+    source = Source.of(given, dt, inputs if source.plant else None, start_time)
     known: dict[str, Any] = by_name("noise", noise, lambda name, std: positive(std or 0, name))
     # Noise that the user states is white. A result's own is as its noise model says.
     coloured = not known and getattr(source.model, "noise", None) is not None
@@ -218,11 +218,11 @@ class _Twin(_Stepped, _OfPlant):
         self, source: Source, noise: dict[str, float], settle: float, free: Any, coloured: bool
     ) -> None:
         _OfPlant.__init__(self, source, noise, settle, free)
-        inputs, outputs = self._signals
-        self.step = twin_step(self.plant, source.dt, inputs, outputs, self.names)[0]
-        self.order = list(range(len(outputs)))
+        self.step = source.twin_step(self.names, self._lead)
+        self.order = list(range(len(source.outputs)))
         if coloured:
-            measured = twin_step(self.plant, source.dt, inputs, list(noise), self.names)[0]
+            only = replace(source, outputs=source.outputs[: len(noise)])
+            measured = only.twin_step(self.names, self._lead)
             names, filters = coefficients(source.model.noise, list(noise), len(self.names))
             self.predictor = predictor(measured, filters)
             self.states = range(measured.nx, self.predictor.nx)
@@ -238,13 +238,18 @@ class _Runs(_OfPlant):
     def _slopes(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inputs, outputs = self._signals
         unseen = np.full((len(u), len(outputs)), np.nan)
-        record = Dataset(
+        data = Dataset(
             u if inputs else None, unseen, self.source.dt, inputs=inputs, outputs=outputs
+        )
+        first = self.source.start_time
+        record = Recording.of(
+            data.replace(units=self.source.units),
+            model_time=None if first is None else first - self._lead * self.source.dt,
         )
         low, high = self._bounds
         trials = Trials(
             self.plant,
-            [Recording.of(record)],
+            [record],
             self.names,
             low,
             high,

@@ -61,6 +61,7 @@ def identifiability(
     dt: float | None = None,
     noise: Mapping[str, float] | None = None,
     settle: float | None = None,
+    start_time: float | None = None,
 ) -> Identifiability:
     """How well a planned test would determine each parameter. It needs no measurements.
 
@@ -72,6 +73,7 @@ def identifiability(
         noise: What will be measured, each with the standard deviation of its white noise. By
             default what a result has found, with its noise model.
         settle: Seconds for which the first input is held before the test.
+        start_time: The model's time at the first sample; by default that of `u`.
 
     Returns:
         The standard deviations by name, and the parameters that cannot be told apart.
@@ -92,7 +94,11 @@ def identifiability(
         names, signals = None, input_matrix(source.model, u)
     else:
         names, signals = input_signals(source.plant, u, None)
-    return assessed(experiment(model, free, dt, noise, settle, names), signals)
+        if isinstance(u, Dataset) and names and all(name in u for name in names):
+            source = Source.of(model, dt, names)
+            ((source, part),) = source.stretches(u.select((), names), start_time)
+            signals, start_time = part.y_matrix, source.start_time
+    return assessed(experiment(model, free, dt, noise, settle, start_time, names), signals)
 
 
 def assessed(test: Experiment, u: np.ndarray) -> Identifiability:

@@ -217,3 +217,32 @@ def test_a_dead_time_and_a_wrong_log_are_refused():
         kalman.run(pyident.Dataset([0, 1], [0, 1], dt=2))
     with pytest.raises(InputError, match="no signal 'y'"):
         kalman.run(pyident.Dataset([0, 1], {"PV": [0, 1]}))
+
+
+def _sunny(t, x, u, p):
+    sun = p["sun"] * ca.sin(t / 10)
+    return {"T": 0.1 * (280 - x["T"]) + 1e-4 * u["Q"] + sun}, {"y": x["T"]}
+
+
+def test_a_logs_units_and_its_time_reach_the_plant():
+    units = {"T": "K", "y": "K", "Q": "W"}
+    plant = pyident.Plant.from_equations(_sunny, {"T": 290}, {"Q": 0}, {"sun": 0.5}, units=units)
+    heat = np.repeat([0, 2.0, 1.0], 20)
+    truth = plant.simulate(1e3 * heat, dt=1, start_time=25, parameters={"sun": 0.6})
+    log = pyident.Dataset(
+        {"Q": heat}, {"y": truth.y - 273.15}, start=25, units={"Q": "kW", "y": "degC"}
+    )
+    settings = {"noise": {"y": 0.01}, "estimate": {"sun": 0}}
+    found = KalmanFilter(plant, dt=1, **settings).run(log)
+    assert found["sun_hat"][-1] == pytest.approx(0.6, abs=1e-3)
+    assert_allclose(found["y_hat"], truth.y, atol=0.01)
+    # A calibrated plant's ports have its data's units, and it starts at its data's time.
+    kalman = KalmanFilter(pyident.calibrate(plant, log, ["sun"]), **settings)
+    by_hand = [kalman.step(0, {"Q": u, "y": y}) for u, y in zip(log.u, log.y, strict=True)]
+    assert [by_hand[-1][name] for name in ("y_hat", "T_hat")] == pytest.approx(
+        [log.y[-1], truth.y[-1]], abs=1e-3
+    )
+    assert max(each["surprise"] for each in by_hand) < 0.1
+    found = pyident.identifiability(plant, log.replace(y=None), ["sun"], noise={"y": 0.01})
+    nominal = plant.simulate(1e3 * heat, dt=1, start_time=25)
+    assert found.std["sun"] == pytest.approx(0.001 / np.linalg.norm(truth.y - nominal.y), rel=1e-3)

@@ -33,7 +33,7 @@ def leaking():
     return pyident.Dataset(u, y + np.random.default_rng(0).normal(0, 0.02, 600), 4), upper
 
 
-@pytest.mark.parametrize("method", ["extended"])
+@pytest.mark.parametrize("method", ["extended", pytest.param("unscented", marks=pytest.mark.slow)])
 def test_the_filter_finds_a_wrong_outlet_and_follows_a_leak(leaking, method):
     (data, upper), tanks = leaking, Plant("CascadedTanks")
     tanks = without_twin(tanks) if method == "unscented" else tanks
@@ -58,13 +58,46 @@ def test_mhe_estimates_the_upper_level_with_the_outlet(leaking):
     assert found["k3_hat"][-1] == pytest.approx(K3, rel=0.03)
 
 
+@pytest.mark.cc
+@pytest.mark.parametrize("only", ["me", "cs"])
+def test_on_a_linear_fmu_the_unscented_filter_is_the_extended_one(linear, only):
+    def lags(t, x, u, p):
+        rates = {"x1": u["u1"] - x["x1"], "x2": 2 * x["x1"] - 0.5 * x["x2"]}
+        return rates, {"y1": x["x2"], "y2": x["x1"]}
+
+    fmu = linear([[-1, 0], [2, -0.5]], [[1], [0]], [[0, 1], [1, 0]], only=only, tolerance=1e-9)
+    twin = Plant.from_equations(lags, {"x1": 0, "x2": 0}, {"u1": 0})
+    settings = {"dt": 0.2, "inputs": "u1", "noise": {"y1": 0.1}, "estimate": {"u1_load": 0.05}}
+    settings |= {"process_noise": {"x2": 0.02, "u1": 0.1}}
+    settings |= {"start_std": {"x1": 1, "x2": 1, "u1_load": 1}}
+    u, y = np.random.default_rng(0).normal(0, 0.1, (2, 12))
+    data = pyident.Dataset({"u1": u}, {"y1": np.where(np.arange(12) == 4, np.nan, y)}, 0.2)
+    unscented = KalmanFilter(fmu, **settings)
+    for smooth in (False, True):
+        expected, found = (
+            each.run(data, smooth=smooth) for each in (KalmanFilter(twin, **settings), unscented)
+        )
+        for name in expected.outputs:
+            assert_allclose(found[name], expected[name], atol=2e-4, err_msg=name)
+    with pytest.raises(InputError, match="cannot be exported"):
+        unscented.to_casadi()
+    with pytest.raises(InputError, match="MHE needs equations"):
+        MHE(fmu, **settings)
+
+
+def test_an_fmu_with_more_memory_than_its_states_is_refused():
+    with pytest.raises(InputError, match="No filter can run on the binary"):
+        plant = Plant("InverseResponse")
+        KalmanFilter(plant, dt=5, noise={plant.outputs[0]: 0.1}, method="unscented")
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dt", "structure", "test", "limits", "rate", "setpoints", "load"),
     [
         ("CascadedTanks", 8, "sopdt", {"u": (1.8, 3.4)}, (0, 4), 0.1, {"y": (7.5, 4)}, {}),
         (
-            "PhLevelReactor", 10, "fopdt", {"q1": (15.6, 17.6), "q3": (14.6, 16.6)}, (12, 18), 0.5,
+            "PhLevelReactor", 10, "fopdt", {"q1": (15.6, 17.6), "q3": (14.6, 16.6)}, (12, 20), 0.5,
             {"h": (15, 13), "pH": (6.5, 7.5)}, {"plant.q2": 0.8},
         ),
     ],

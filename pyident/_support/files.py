@@ -27,6 +27,9 @@ def atomic(path: PathLike) -> Iterator[Path]:
         scratch.replace(target)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
+    except UnicodeEncodeError as error:
+        around = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(f"Cannot write {path}: {around!a} is not valid Unicode.") from error
     finally:
         with suppress(OSError):
             scratch.unlink()

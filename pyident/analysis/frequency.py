@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyident._support.errors import InputError
 from pyident.analysis.responses import Curve, finite_vector, input_column
 from pyident.analysis.spectral import Spectra
-from pyident.analysis.variation import deviation
+from pyident.analysis.variation import Z95, deviation
 from pyident.data.dataset import AxesLike, Dataset, Names, columns, sample_time, squeezed
 from pyident.data.recordings import recordings
 from pyident.models.arguments import input_level
@@ -232,7 +232,10 @@ def _measured(
     """`delays` are the outputs' dead times, where known, which tell the turns between points."""
     turning = w[:, None] * np.asarray(delays)
     phase = np.degrees(np.unwrap(np.angle(values * np.exp(1j * turning)), axis=0) - turning)
-    shares = None if std is None else (1 + 1j) * std / (np.abs(values) + 1e-100)
+    shares = None if std is None else std / (np.abs(values) + 1e-100)
+    if shares is not None:  # a band that reaches 0 leaves the phase open
+        turn = np.where(Z95 * shares < 1, np.arcsin(np.minimum(Z95 * shares, 1)), np.pi)
+        shares = shares + 1j * turn / Z95
     response = _response(w, values, phase, shares, input, outputs, dt)
     return replace(response, measured=True, std=None if std is None else squeezed(std))
 

@@ -3,26 +3,33 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyident._support.findings import Finding
+from pyident._support.names import HidesInternals
 from pyident.analysis.correlation import CorrelationTest, independence, whiteness
-from pyident.data.dataset import AxesLike, Dataset
+from pyident.data.dataset import AxesLike, Dataset, squeezed
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PIECE = 32_768
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """A float for one output, an array for several. `fit` is 100·(1 − ‖y − ŷ‖/‖y − mean y‖)."""
+    """A float for one output, an array for several. `fit` is 100·(1 − NRMSE).
 
-    rmse: Any
-    fit: Any
+    The NRMSE is ‖y − ŷ‖/‖y − mean y‖.
+    """
+
+    rmse: float | np.ndarray
+    fit: float | np.ndarray
 
     @property
-    def mse(self) -> Any:
+    def mse(self) -> float | np.ndarray:
         return self.rmse**2
 
     @classmethod
@@ -47,12 +54,14 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class Scores(HidesInternals):
     """The free run's score, the prediction's, and a trivial baseline's beside each.
 
     The baseline of the free run is the outputs' mean; that of the prediction repeats the value
     `steps` samples back. The first `init` samples of each trace set the state and are not scored.
     """
+
+    _internals = frozenset(("of",))
 
     outputs: tuple[str, ...]
     simulation: Score
@@ -103,6 +112,34 @@ class Scores:
             for i, output in enumerate(self.outputs)
             for j, name in enumerate(self.traces[0].data.inputs)
         }
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The prediction errors, shaped like `data.y`. Recordings lie end to end."""
+        errors = [each.data.y_matrix - each.predicted for each in self.traces]
+        for each in errors:
+            each[: self.init] = np.nan
+        return squeezed(np.concatenate(errors))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """For each output: the data, the free run, the prediction and its error.
+
+        The index is the data's own, or else the time.
+        """
+        import pandas as pd
+
+        frames = []
+        for each in self.traces:
+            data, y = each.data, each.data.y_matrix
+            kinds = {"": y, " simulated": each.simulated, " predicted": each.predicted}
+            columns = {
+                name + kind: values[:, i]
+                for i, name in enumerate(self.outputs)
+                for kind, values in {**kinds, " residual": y - each.predicted}.items()
+            }
+            index = pd.Index(data.time, name="time") if data.index is None else data.index
+            frames.append(pd.DataFrame(columns, index))
+        return pd.concat(frames)
 
     def plot(self, *, ax: "AxesLike | None" = None) -> AxesLike:
         """Draw each output beside the free run, with the errors and the inputs below.

@@ -155,6 +155,9 @@ def _explain(error: Exception) -> tuple[str, int]:
         context = getattr(error, "ctx", None)
         command = context.command_path if context else "pyident"
         return f"{error.format_message()}\nSee `{command} --help`.", BAD_INPUT
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+        place = error.filename or "a temporary file or the cache"
+        return f"There is no room on the disk for {place}: {error.strerror}.", BAD_INPUT
     if isinstance(error, OSError) and error.filename:
         return f"Cannot use {error.filename}: {error.strerror}.", BAD_INPUT
     if isinstance(error, MemoryError):

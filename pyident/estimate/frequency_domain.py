@@ -139,8 +139,15 @@ def fit_frequency_response(
 
 def _values(model: Model, w: np.ndarray, dt: float | None) -> np.ndarray:
     """Data without a sample time is of the plant itself, and so lacks the lag of a hold."""
+    linear = model._linearised(None)
     if dt:
-        return model._linearised(None).response(w)[:, :, 0]
+        return linear.response(w)[:, :, 0]
+    poles, modes = np.linalg.eig(linear.a.astype(complex))
+    plain = np.all(linear.lags == 1) and np.all((poles.real > 1e-6) & (np.abs(poles - 1) > 1e-9))
+    if plain and len(poles) and np.linalg.cond(modes) < 1e7:  # mode by mode is far quicker
+        rates = np.log(poles) / model.dt
+        drives = np.linalg.solve(modes, linear.b)[:, 0] * rates / (poles - 1)
+        return drives / (1j * w[:, None] - rates) @ (linear.c @ modes).T + linear.d.T
     return np.column_stack([model.to_continuous(output=name)(1j * w) for name in model.outputs])
 
 

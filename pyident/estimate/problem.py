@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
@@ -18,8 +19,10 @@ from pyident.estimate.core.optimise import converge
 from pyident.estimate.diagnostics.parameters import instability
 from pyident.estimate.fit import fit
 from pyident.estimate.result import FitResult, model_at
-from pyident.models.model import Model
+from pyident.models.model import Model, ModelLike
 from pyident.models.noise import Noise
+from pyident.models.structure import Structure
+from pyident.plants.plant import Plant
 
 # Solvers pass a bound by about 1e-8, which is no fault.
 _BOUND_SLACK = 1e-6
@@ -40,7 +43,8 @@ class Problem:
         unconstrained: The result of `fit`, with its warnings.
         names: Of the entries of theta.
         guess: theta at that fit's optimum.
-        lower, upper: The bounds of theta.
+        lower: The lower bounds of theta.
+        upper: Its upper bounds.
         scale: For each entry, the move from `guess` that changes the outputs by about their noise.
         noise: Each output's RMS error at `guess`, by which its residuals are divided.
     """
@@ -48,29 +52,35 @@ class Problem:
     def __init__(
         self,
         data: Dataset | Sequence[Dataset],
-        structure: Any = None,
+        structure: "str | Structure | Plant | None" = None,
         *,
         noise: str | Noise | None = None,
         initial: str | None = None,
         loss: str = "squared",
         fixed: Mapping[str, float] | None = None,
         bounds: Mapping[str, Any] | None = None,
-        start: Any = None,
-        free: Any = None,
+        start: ModelLike | Mapping[str, float] | None = None,
+        free: str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None = None,
         **options: Any,
     ) -> None:
-        given = {"initial": initial, "fixed": fixed, "bounds": bounds, "start": start}
+        subject: Any = structure
+        given: dict[str, Any] = {
+            "initial": initial,
+            "fixed": fixed,
+            "bounds": bounds,
+            "start": start,
+        }
         given = {name: value for name, value in given.items() if value is not None}
         if "constraints" in options:
             raise InputError("A Problem takes no constraints=. Give them to your solver.")
         if free is None:
-            result = fit(data, structure, noise=noise, loss=loss, **given, **options)
+            result = fit(data, subject, noise=noise, loss=loss, **given, **options)
         else:
             from pyident.estimate.calibrate import calibrate
 
             for name in given.keys() - {"initial"}:
                 raise InputError(f"A calibration takes no {name}=. Give the bounds in free=.")
-            result = calibrate(structure, data, free, noise=noise, loss=loss, **given, **options)
+            result = calibrate(subject, data, free, noise=noise, loss=loss, **given, **options)
         assert result._origin is not None
         self.unconstrained: FitResult = result
         estimable, estimate = result._origin
@@ -186,7 +196,7 @@ class Problem:
         """theta's entries by any unique ending of their names. What is not free is a number."""
         return Symbols(self._estimable, self._flat.p, theta)
 
-    def model(self, theta: Any) -> Model:
+    def model(self, theta: ArrayLike) -> Model:
         """The model at a solution. It has no covariance, which would depend on what was added."""
         p = self._flat.p_at(self._checked(theta))
         warn(*instability(self._estimable, p))

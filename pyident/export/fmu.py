@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from pyident._support.errors import InputError
-from pyident._support.files import PathLike, write_bytes, zipped
+from pyident._support.files import PathLike, write_bytes, write_text, zipped
 from pyident._support.findings import Finding, warn
 from pyident._support.progress import progress
 from pyident.engine.compiler import INSTALL_CC
@@ -94,7 +94,7 @@ def _libraries(
         progress("Binaries built", len(commands)) as advance,
     ):
         for name, text in sources.items():
-            Path(folder, name).write_text(text, encoding="utf-8")
+            write_text(Path(folder, name), text)
         files = [Path(folder, name) for name in _compiled(sources)]
         for platform, command in commands.items():
             libraries[platform] = build(files, identity.identifier, platform, command)

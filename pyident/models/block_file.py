@@ -1,7 +1,7 @@
 """Reading a block model from its saved form."""
 
 from dataclasses import replace
-from math import isnan
+from math import isinf, isnan
 from typing import Any
 
 from pyident._support.errors import InputError
@@ -38,6 +38,9 @@ def from_document(document: dict[str, Any], blocks: Kinds = ()) -> BlockModel:
     odd = {*expected} ^ {*parameters} | {*layout.names} ^ {*parameters, *constants}
     if odd:
         raise InputError(f"its numbers do not fit its structure; see {listed(sorted(odd))}.")
+    for each in layout.declared:  # only a range that is open by default may be infinite
+        if isinf(value := constants.get(each.name, 0.0)) and value != each.value:
+            raise InputError(f"its constant {each.name} is {value}.")
     numbers = [
         replace(each, value=constants[each.name])
         if each.role == "constant"

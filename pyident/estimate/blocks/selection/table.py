@@ -61,6 +61,7 @@ class SearchTable(Sequence[Trial]):
         return dict(sorted(found.items()))
 
     def to_pandas(self) -> Any:
+        """A frame with a row for each candidate, the best first."""
         import pandas as pd
 
         return pd.DataFrame([asdict(each) for each in self.trials])

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -31,6 +30,7 @@ from pyident.estimate.methods.shared_denominator.regression import Regression
 from pyident.estimate.methods.shared_denominator.separation import Separated, separate
 from pyident.estimate.result import FitResult, build_result
 from pyident.models.noise import Shared
+from pyident.models.structure import Structure
 from pyident.models.text import parse_structure
 
 _INVOLVED = 1e-3
@@ -50,9 +50,20 @@ def alvb(request: Request, executor: Executor | None) -> FitResult:
     return _bayes(request, "alvb", limited=True)
 
 
-def rank_test(data: Dataset | Sequence[Dataset], structure: Any) -> RankTest:
-    """Whether these data can determine a structure such as "poly(3), tf(2,2,1)", or feedback or a
-    poor input hides some of it. All outputs share the denominator."""
+def rank_test(data: Dataset | Sequence[Dataset], structure: "str | Structure") -> RankTest:
+    """Whether the data can determine a structure, or feedback or a poor input hides some of it.
+
+    Args:
+        data: One recording or several.
+        structure: A Hammerstein model such as "poly(3), tf(2,2,1)". All outputs share its
+            denominator.
+
+    Example:
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 300))
+        >>> y = pyident.BlockModel("tf(1,1,1)", values={"f1": -0.8}).simulate(u) + 0.01 * noise
+        >>> pyident.rank_test(pyident.Dataset(u, y), "tf(1,1,1)").identifiable
+        True
+    """
     request = Request(as_records(data), structure=parse_structure(structure))
     return regressor_rank(Hammerstein.of(request, "The rank test").regression)
 

@@ -9,6 +9,7 @@ from pyident.data.dataset import Dataset
 from pyident.data.recordings import cleaned
 from pyident.estimate.fit import fit
 from pyident.estimate.result import FitResult
+from pyident.models.structure import Structure
 
 
 class CascadeFit(NamedTuple):
@@ -20,16 +21,30 @@ class CascadeFit(NamedTuple):
 
 def fit_cascade(
     data: Dataset,
-    inner: Any = "sopdt",
-    outer: Any = "sopdt",
+    inner: "str | Structure" = "sopdt",
+    outer: "str | Structure" = "sopdt",
     *,
     method: str = "moments",
     **options: Any,
 ) -> CascadeFit:
     """Fit the two plants of a cascade to one record, such as a step of the outer set point.
 
-    The data's input is the inner controller's output. Its outputs are the inner measurement, then
-    the outer one. `inner` and `outer` are structures, and `options` go to both calls of `fit`.
+    Args:
+        data: Its input is the inner controller's output. Its outputs are the inner measurement,
+            then the outer one.
+        inner: The structure from that input to the inner measurement.
+        outer: The structure from the inner measurement to the outer one.
+        method: As for `fit`.
+        **options: Further arguments for both calls of `fit`.
+
+    Example:
+        >>> u = np.repeat([0.0, 1.0], [20, 200])
+        >>> flow = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 5}).simulate(u)
+        >>> level = pyident.BlockModel("fopdt", values={"gain": 3, "tau": 20}).simulate(flow)
+        >>> data = pyident.Dataset(u, {"flow": flow, "level": level})
+        >>> inner, outer = pyident.fit_cascade(data, "fopdt", "fopdt", method="pem")
+        >>> round(inner.model.gain(), 1), round(outer.model.gain(), 1)
+        (2.0, 3.0)
     """
     if not isinstance(data, Dataset) or (len(data.inputs), len(data.outputs)) != (1, 2):
         raise InputError(

@@ -67,7 +67,7 @@ def begin(step: Step, p: np.ndarray, u: np.ndarray, samples: int | None = None) 
     x, fill = evaluate(step.start, u, p)
     if not step.lines:
         return State(x, [])
-    lengths = whole_lags(evaluate(step.lags, p)[0], 2**40 if samples is None else max(samples, 1))
+    lengths = whole_lags(evaluate(step.lags, p)[0], None if samples is None else max(samples, 1))
     return State(x, [np.full(length, value) for length, value in zip(lengths, fill, strict=True)])
 
 

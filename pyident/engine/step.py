@@ -8,6 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support.errors import InputError
+
+_LONGEST_LINE = 200_000_000  # as many rows as a log may have
+
 # Decaying states would otherwise linger as subnormal numbers, which are very slow.
 NEGLIGIBLE = 1e-140
 
@@ -137,9 +141,20 @@ def replay(outputs: int, parameters: int = 0) -> Step:
     return Step.of(ca.SX.sym("x", 0), u, p, x_next=[], y=y + slopes.T @ (p - known), x_start=[])
 
 
-def whole_lags(lags: np.ndarray, longest: int = 2**40) -> np.ndarray:
-    """Lengths of delay lines: at least 1, which NaN also gives."""
-    return np.fmin(np.fmax(np.rint(lags), 1.0), longest).astype(np.int64)
+def whole_lags(lags: np.ndarray, longest: int | None = None) -> np.ndarray:
+    """Lengths of delay lines: at least 1, which NaN also gives. A run's length may cut them."""
+    lengths = np.fmax(np.rint(lags), 1.0)
+    if longest is None:
+        require_short(lengths, _LONGEST_LINE)
+    return np.fmin(lengths, longest or _LONGEST_LINE).astype(np.int64)
+
+
+def require_short(lengths: np.ndarray, most: int) -> None:
+    if (longest := lengths.max(initial=0)) > most:
+        raise InputError(
+            f"The dead time is {longest:.3g} samples, and the limit for this is {most:,}. Check "
+            "the delay and the sample time, which are both in seconds."
+        )
 
 
 def evaluate(function: ca.Function, *arguments: np.ndarray) -> list[np.ndarray]:

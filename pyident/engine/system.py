@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from pyident.engine.step import Step, column
+from pyident.engine.step import Step, column, require_short
+
+_LONGEST_LINE = 1_000_000  # each sample of it is a symbol
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class System:
     ) -> "System":
         """Bind p. The state is the step's own, then each line from its oldest value on."""
         kind = step.kind
+        require_short(step.line_lengths(p), _LONGEST_LINE)
         own, u = kind.sym("x", step.nx), kind.sym("u", step.nu)
         lines = [kind.sym("line", int(length)) for length in step.line_lengths(p)]
         own_next, y, sent = step.function(own, u, p, column([line[0] for line in lines], kind))

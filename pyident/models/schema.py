@@ -12,6 +12,8 @@ from pyident.models.catalogue import NOISES, construct
 from pyident.models.noise import Noise
 from pyident.models.parameters import Parameter
 
+_ROUNDING = 1e-15
+
 
 class Strict(BaseModel):
     model_config = ConfigDict(extra="forbid")
@@ -62,6 +64,10 @@ class SavedModel(Strict):
         count, rows = len(self.parameters), self.covariance
         if rows is not None and {len(rows), *map(len, rows)} != {count}:
             raise ValueError(f"the covariance must be {count} by {count}")
+        variances = [row[i] for i, row in enumerate(rows or [])] or [0.0] * count
+        for (name, each), variance in zip(self.parameters.items(), variances, strict=True):
+            if each.std < 0 or variance < -_ROUNDING * np.abs(rows or 0.0).max():
+                raise ValueError(f"{name} has a negative variance or standard deviation")
         names = [port.name for port in self.inputs + self.outputs]
         if len(set(names)) < len(names):
             raise ValueError("two signals have the same name")

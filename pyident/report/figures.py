@@ -109,11 +109,11 @@ def _pyplot_figure(
     heights = list(height) if isinstance(height, Sequence) else [height] * rows
     total = max(sum(heights) + (0.35 if sharex else 0.75) * rows + 0.5, 3.2)
     style = {**_LAYOUT, "grid.alpha": 0.3, "axes.prop_cycle": cycler(color=COLOURS)}
+    # A notebook sets itself up at the first figure, and an rc_context would undo that.
+    figure = pyplot.figure(figsize=(_WIDTH - 1, total), layout="constrained")
     with pyplot.rc_context(style):
-        figure, grid = pyplot.subplots(
-            rows, columns, sharex="col" if sharex else False, squeeze=False,
-            height_ratios=heights, figsize=(_WIDTH - 1, total), layout="constrained",
-        )  # fmt: skip
+        shared: Any = "col" if sharex else False
+        grid = figure.subplots(rows, columns, sharex=shared, squeeze=False, height_ratios=heights)
         for spare in grid.ravel()[panels:]:
             spare.remove()
         axes = Panels(grid.ravel()[:panels])

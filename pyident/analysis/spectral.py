@@ -13,12 +13,14 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident.data.dataset import Dataset
+from pyident.data.samples import forward_filled
 
 _DEGREE = 2
 _MOST_RECORDINGS, _MOST_LINES = 6, 1500
 _WIDEST = 0.5  # half a window, as a share of its frequency
 _SPARE_LINES = 10  # beyond one for each unknown, to tell the noise by
 _MOST_MISSING = 0.2
+_CLEAR = 0.05  # the share of its excitation that an input must keep beside the leakage
 _ROUNDING = 1e-4  # without noise, the local models' own error is about this share
 
 
@@ -39,7 +41,9 @@ class Spectra:
         lines = [2 * np.pi * np.fft.rfftfreq(len(each), each.dt)[1:] for each in longest]
         order = np.argsort(np.concatenate(lines))
         self.w = np.concatenate(lines)[order]
-        self.recording = np.repeat(np.arange(len(longest)), list(map(len, lines)))[order]
+        # Each recording has its own leakage, unless it runs from rest to rest, as a step test does.
+        recording = np.repeat(np.arange(len(longest)), list(map(len, lines)))[order]
+        self.leaks = recording[:, None] == np.flatnonzero([not _rests(each) for each in longest])
         self.u = np.concatenate([_transform(each, each.inputs) for each in longest])[order]
         self.y = np.concatenate([_transform(each, each.outputs) for each in longest])[order]
         self.delays = _delays(longest[0])
@@ -70,10 +74,10 @@ class Spectra:
 
         reach = np.abs(self.w[lines] - w).max()
         powers = ((self.w[lines] - w) / reach)[:, None] ** np.arange(_DEGREE + 1)
-        y, recording = self.y[lines, row], self.recording[lines]
+        y, leaks = self.y[lines, row], self.leaks[lines]
         # A dead time turns the phase faster than a polynomial can follow.
         u = self.u[lines] * np.exp(-1j * np.outer(self.w[lines] - w, self.delays[row]))
-        sources = np.column_stack([u, recording[:, None] == np.unique(recording)])
+        sources = np.column_stack([u, leaks[:, leaks.any(axis=0)]])
         terms = (sources[:, :, None] * powers[:, None]).reshape(len(y), -1)
         plain = y - terms @ _solved(terms, y)
         weights, best = np.ones(len(y)), (np.inf, np.ones(len(y)))
@@ -99,28 +103,62 @@ class Spectra:
         fitted = scaled @ numerator
         slopes = np.column_stack([scaled, -(fitted / denominator)[:, None] * powers[:, 1:]])
         own = column * (_DEGREE + 1)
-        others = np.delete(slopes, own, axis=1)
-        excitation = _squares(slopes[:, own] - others @ _solved(others, slopes[:, own]))
+        excitation = _unexplained(slopes, own)
         noise = _squares(y - fitted) / spare
         std = np.sqrt(noise / 2 / (excitation + 1e-300)) * stdtrit(2 * spare, 0.975) / 1.96
         mine = slice(own, own + _DEGREE + 1)
         power = max(_squares(scaled[:, mine] @ numerator[mine]) - (_DEGREE + 1) * noise, 0) / len(y)
-        std = max(std, _ROUNDING * abs(numerator[own]))
+        # Where leakage can pass for the input's effect, a small misfit of it spoils the value.
+        is_clear = _unexplained(scaled, own) > _CLEAR * _unexplained(
+            scaled[:, : u.shape[1] * (_DEGREE + 1)], own
+        )
+        std = max(std, (_ROUNDING if is_clear else 1.0) * abs(numerator[own]))
         found = Estimate(numerator[own], std, power / (power + noise + 1e-300))
         return found, not is_rational and chance(_squares(y - slopes @ _solved(slopes, y))) > 0.05
 
 
 def _transform(data: Dataset, names: Sequence[str]) -> np.ndarray:
     """Scaled so that white noise is as strong in a long recording as in a short one."""
-    columns = []
+    columns, rests = [], _rests(data)
     for name in names:
         values, rows = data[name], np.arange(len(data))
         known = ~np.isnan(values)
         if known.mean() < 1 - _MOST_MISSING:
             raise InputError(f"{name} misses too many samples for a spectrum; fit a model instead.")
         values = np.interp(rows, rows[known], values[known])
+        if rests:  # without the jump from its end back to its start, it is one period
+            values -= (
+                (values[-_end(data) :].mean() - values[: _end(data)].mean()) * rows / len(rows)
+            )
         columns.append(np.fft.rfft(values - values.mean(), norm="ortho")[1:])
     return np.column_stack(columns)
+
+
+def _end(data: Dataset) -> int:
+    return max(len(data) // 40, 4)
+
+
+def _rests(data: Dataset) -> bool:
+    """Whether the inputs stand still at both ends, and the outputs move by no more than noise."""
+    count = _end(data)
+    if (
+        np.ptp(data.u_matrix[:count], axis=0).any()
+        or np.ptp(data.u_matrix[-4 * count :], axis=0).any()
+    ):
+        return False
+    for y in map(forward_filled, data.y_matrix.T):
+        noise = np.std(np.diff(y, 2)) / np.sqrt(6)
+        for part in (y[:count], y[-4 * count :]):
+            halves = [each.mean() for each in np.array_split(part, 2)]
+            if np.ptp(halves) > 6 * noise / np.sqrt(len(part)) + 2e-3 * np.ptp(y):
+                return False
+    return True
+
+
+def _unexplained(matrix: np.ndarray, column: int) -> float:
+    """Of one column's squares, what the other columns leave."""
+    others = np.delete(matrix, column, axis=1)
+    return _squares(matrix[:, column] - others @ _solved(others, matrix[:, column]))
 
 
 def _delays(data: Dataset) -> np.ndarray:

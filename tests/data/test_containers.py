@@ -161,3 +161,8 @@ def test_excels_times_past_midnight(sample, epoch):
     book.save(path := sample.folder / "a.xlsx")
     sample.assert_same(pyident.read(path, "OP", "PV"))
     sample.assert_same(sample.read(zipped({"a.xlsx": path.read_bytes()})))
+
+
+def test_positions_count_the_tags_of_a_long_table(sample):
+    lines = sample.lines("time,Tag,Value", form="{},OP,{}") + sample.lines("", form="{0},PV,{2}")
+    sample.assert_same(sample.read(lines, 1, "2"))

@@ -395,7 +395,7 @@ def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
     layout = None if known else tag_columns(table, options, timers)
     if layout and layout[1] in taken and len(set(layout[0].probe)) == 1:
         layout = None  # one tag, chosen by the name of the value column
-    if layout and layout[0] in taken and options.tag_column is None:
+    if layout and layout[0].name in keys and options.tag_column is None:
         layout = None  # its words are no tags, and the error will say so
     judged = with_quality(table, timers)
     if layout and clock:

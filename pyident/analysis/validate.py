@@ -15,8 +15,6 @@ from pyident.models.arguments import matched, whole_number
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model, ModelLike, as_model
 
-# How far a signal may leave its fitted range, as a share of that range, without a warning.
-_MARGIN = 0.05
 _EXACT = 1e-6
 # A free run's fit, in percent, below which the mean does as well.
 _TRIVIAL = 5
@@ -197,21 +195,8 @@ def missed_response(output: str, inputs: Sequence[str]) -> Finding:
 
 
 def _outside(model: Model, parts: Sequence[Dataset]) -> list[Finding]:
-    found = []
-    signals = [[*part.u_matrix.T, *part.y_matrix.T] for part in parts]
-    for port, *pieces in zip(model.input_ports + model.output_ports, *signals, strict=True):
-        if port.low is None or port.high is None:
-            continue
-        low = np.fmin.reduce([np.fmin.reduce(each, initial=np.inf) for each in pieces])
-        high = np.fmax.reduce([np.fmax.reduce(each, initial=-np.inf) for each in pieces])
-        margin = _MARGIN * (port.high - port.low)
-        if low < port.low - margin or high > port.high + margin:
-            text = (
-                f"{port.name} spans {low:.4g} to {high:.4g} here, outside the fitted range of "
-                f"{port.low:.4g} to {port.high:.4g}, so the model extrapolates."
-            )
-            found.append(Finding("extrapolation", text, port.name))
-    return found
+    u, y = [each.u_matrix for each in parts], [each.y_matrix for each in parts]
+    return model.review(np.concatenate(u), np.concatenate(y))
 
 
 def _start(model: Model, scores: Scores, asked: int) -> list[Finding]:

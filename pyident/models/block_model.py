@@ -34,8 +34,20 @@ _UNSTABLE_INIT = 8
 class BlockModel(Model):
     """A structure with numbers: as `fit` returns it, or written by hand.
 
-    `values` are parameters and constants by any unique ending of their names; the others keep
-    their blocks' defaults. `constants` are what the blocks took from the data, such as knots.
+    Args:
+        structure: The blocks, as text or as objects.
+        dt: The sample time, in seconds.
+        values: Parameters and constants, by any unique ending of their names. The others keep
+            their blocks' defaults.
+        noise: A noise model, such as "arma(1,1)".
+        inputs: The inputs' names.
+        outputs: The outputs' names.
+        units: Units by signal name.
+
+    Example:
+        >>> model = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 30})
+        >>> model.simulate([1.5, 1.5])
+        array([3., 3.])
     """
 
     kind = "blocks"
@@ -136,7 +148,6 @@ class BlockModel(Model):
 
     @property
     def recurrent(self) -> bool:
-        """Whether it holds a nonlinearity in feedback."""
         return any(block.recurrent for block in self.structure.blocks())
 
     def with_values(self, values: Mapping[str, float]) -> "BlockModel":

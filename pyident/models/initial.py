@@ -113,18 +113,23 @@ def visited_state(
     prior = axes.T / (_NEAR * np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1] + 1e-30)))[:, None]
 
     def refined(near: np.ndarray, start: np.ndarray, noise: float) -> tuple[float, np.ndarray]:
+        # The prior has heavy tails, since the record may begin where the model was not driven.
+        held = noise * prior / np.sqrt(1 + np.mean((prior @ (start - near)) ** 2))
+
         def linearise(x: np.ndarray, precise: bool) -> Factor:
-            held = noise * np.column_stack([prior, prior @ (x - near)])
-            return Factor(np.vstack([errors.linearise(x, precise).matrix, held]), count)
+            return errors.linearise(x, precise).with_rows(
+                np.column_stack([held, held @ (x - near)])
+            )
 
         problem = LeastSquares(linearise, start, -unbounded, unbounded)
-        solution = levenberg_marquardt(problem, max_iterations=15, tolerance=1e-2)
-        return solution.cost, solution.theta
+        x = levenberg_marquardt(problem, max_iterations=15, tolerance=1e-2).theta
+        distance = step.nx * np.log1p(np.mean((prior @ (x - near)) ** 2))
+        return errors.linearise(x).cost / noise**2 + distance, x
 
     found = [(near, near) for near in cloud[closest[:_REFINED]]]
     noise = _USUAL_NOISE
-    for _ in range(2):
-        tried = [(*refined(near, start, noise), near) for near, start in found]
+    for kept in (_REFINED, 2, 1):
+        tried = [(*refined(near, start, noise), near) for near, start in found[:kept]]
         found = [(near, x) for _, x, near in sorted(tried, key=lambda each: each[0])]
         left = errors.linearise(found[0][1]).cost
         noise = np.sqrt((left + _USUAL_NOISE**2) / (max(count - step.nx, 0) + 1))
@@ -144,10 +149,11 @@ def _visited(
         low, high = (seen.min(), seen.max()) if port.low is None else (port.low, port.high or 0)
         holds = np.exp(rng.uniform(0, np.log(_LONGEST_HOLD), _TOUR)).astype(int)
         columns.append(np.repeat(rng.uniform(low, high, _TOUR), holds)[:_TOUR])
-    # A plant is seldom driven as hard as by random levels, so the record's own input counts more.
-    repeated = np.resize(np.vstack([own, own[::-1]]), (_TOUR, step.nu))
-    legs = np.vstack([repeated, np.column_stack(columns)]).reshape(-1, _LEG, step.nu)
-    rows = _runs_from(step, p, home[None], legs, 0).reshape(2 * _TOUR, -1)
+    # Random levels may drive the model away for good, so that tour returns home time and again.
+    legs = np.column_stack(columns).reshape(-1, _LEG, step.nu)
+    repeated = np.resize(np.vstack([own, own[::-1]]), (1, _TOUR, step.nu))
+    tours = [_runs_from(step, p, home[None], each, 0) for each in (repeated, legs)]
+    rows = np.vstack([each.reshape(_TOUR, -1) for each in tours])
     rows = rows[np.isfinite(rows).all(axis=1), step.ny :]
     return rows[rng.permutation(len(rows))[:_SCREENED]] if len(rows) else home[None]
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
-from pyident._support.findings import Finding, as_finding
+from pyident._support.findings import Finding, as_finding, warn
 from pyident._support.names import HidesInternals
 from pyident.data import series
 from pyident.data.dataset import Dataset, Signals, sample_time, squeezed
@@ -30,6 +30,7 @@ from pyident.models.initial import estimated_state
 from pyident.models.linear_analysis import Level, LinearAnalysis
 from pyident.models.linearised import Linearised, settling_samples
 from pyident.models.parameters import Parameter, Parameters
+from pyident.models.review import outside_range, require_finite
 from pyident.models.saving import write_model
 
 if TYPE_CHECKING:
@@ -54,7 +55,9 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
     # A saved file's `kind` and `version`.
     kind: ClassVar[str]
     version: ClassVar[int]
-    _internals = frozenset(("kind", "version", "stepping", "system", "free_run", "follow", "on"))
+    _internals = frozenset(
+        ("kind", "version", "stepping", "system", "free_run", "follow", "recurrent", "review", "on")
+    )
 
     dt: float
     input_ports: tuple[Port, ...]
@@ -168,12 +171,18 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
         Returns:
             The outputs: (N,) for one, (N, n) for several.
 
+        Raises:
+            RunError: Where the run diverges. It names the time.
+
         Example:
             >>> model = pyident.BlockModel("tf(1,1,1)", values={"b1": 0.5, "f1": -0.5})
             >>> model.simulate([0, 1, 1, 1])
             array([0.  , 0.  , 0.5 , 0.75])
         """
         y = self._simulated(u, state)
+        require_finite(y, self.output_ports, self.dt)
+        if self.recurrent:
+            warn(*self.review(input_matrix(self, u), y))
         if not as_frame:
             return squeezed(y)
         import pandas as pd
@@ -283,6 +292,15 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
             return run(*self.stepping(), inputs, self._unpacked(state))
         parts = self._stretches(u, len(inputs))
         return np.concatenate([each.free_run(inputs[rows], none) for each, rows in parts])
+
+    @property
+    def recurrent(self) -> bool:
+        """Whether it holds a nonlinearity in feedback, which means nothing out of its range."""
+        return False
+
+    def review(self, u: np.ndarray, y: np.ndarray) -> list[Finding]:
+        """A warning for each input (N, nu) or output (N, ny) that leaves its fitted range."""
+        return outside_range(self.input_ports + self.output_ports, [*u.T, *y.T])
 
     def free_run(self, u: np.ndarray, first: np.ndarray) -> np.ndarray:
         """For `validate`: the outputs (N, ny) of one stretch, whose `first` ones set the state."""

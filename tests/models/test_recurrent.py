@@ -1,5 +1,7 @@
 """`lure`, `nlss` and `median`, written by hand, as models like any other."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -140,6 +142,24 @@ def test_it_runs_in_the_master(committee):
 def test_findings_on_steady_states(changes, codes):
     model = ranged(spring(limit=100, **changes), -1, 1)
     assert [each.code for each in steady_state_findings(model, 500)] == codes
+
+
+def test_a_run_that_diverges_is_an_error_that_names_the_time():
+    # x⁺ = 2·x + u is 2ᵏ⁻¹ − 1 at sample k, and so passes 1,000 at k = 11.
+    values = {"F1_1": 1, "pace": 1, "nk": 0, "limit": 1000}
+    with pytest.raises(pyident.RunError, match=r"t = 5\.5 s"):
+        pyident.BlockModel("lure(1)", dt=0.5, values=values).simulate(np.arange(30) > 0)
+    with pytest.raises(pyident.RunError, match="sample 1025"):
+        pyident.BlockModel("tf(1,1,1)", values={"b1": 1, "f1": -2}).simulate(np.arange(2000) > 0)
+
+
+def test_a_run_outside_the_fitted_range_warns(finds):
+    model = ranged(spring(), -1, 1)
+    with finds("extrapolation") as found:
+        model.simulate(U)
+    assert [each.subject for each in found] == ["u"]
+    with warnings.catch_warnings(action="error"):
+        model.simulate(U / 2)
 
 
 def test_shaking_moves_a_linear_model_by_a_tenth():

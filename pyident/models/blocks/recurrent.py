@@ -9,6 +9,7 @@ from typing import Any, Self
 import casadi as ca
 import numpy as np
 
+from pyident._support.names import HidesInternals
 from pyident.engine.equilibrium import equilibrium
 from pyident.engine.run import State, run
 from pyident.engine.step import Step
@@ -26,7 +27,7 @@ _LINEAR_SPREAD, _UNIT_SPREAD = 0.3**-0.5, 3**-0.5
 STATE_SPREAD = 0.3**-0.5
 
 
-class RecurrentBlock(Block):
+class RecurrentBlock(Block, HidesInternals):
     """What `lure` and `nlss` share. v is the inputs, centred, scaled, and `nk` samples late.
 
         z  = W·(x, v, 1)
@@ -41,6 +42,10 @@ class RecurrentBlock(Block):
     recurrent = True
     tries = 1
     input_offset = "absorbed"
+    _internals = frozenset((
+        "size", "started", "spreads", "regressors", "names", "unit_names", "matrix", "entries",
+        "per_input", "per_output",
+    ))  # fmt: skip
 
     @property
     @abstractmethod

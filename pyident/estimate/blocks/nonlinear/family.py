@@ -51,7 +51,7 @@ _AS_GOOD, _NARROWLY = 1.25, 1.5
 # `auto` leaves its chain only for a model whose errors change less than this share as much.
 _CLEARLY = 0.7
 # A member that a shake moves this many times as far as the calmest one is dropped.
-_RESTLESS = 2.0
+_RESTLESS, _FEWEST_MEMBERS = 2.0, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +200,14 @@ def beyond_chains(
         return replace(result, search=table, warnings=[*findings, *result.warnings])
     structure = Chain(Median(*best.structure.parts * _MEMBERS[len(judge.folds) == 1]))
     request = Request(records, options, noise, structure=structure)
-    return committee(request, _calm(members(request, executor)), findings, search=table)
+    found = members(request, executor)
+    if len(calm := _calm(found)) < _FEWEST_MEMBERS:
+        text = (
+            f"The model is fragile: of {len(found)} networks, all but {len(calm)} move far when "
+            "the input changes a little. Validate it on another record, or fit a test in open loop."
+        )
+        findings.append(Finding("fragile", text, severity="serious"))
+    return committee(request, calm, findings, search=table)
 
 
 def best_of(

@@ -17,7 +17,7 @@ from pyident.engine.run import begin, run
 from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.checks import require_samples
 from pyident.estimate.blocks.nonlinear.evidence import SAMPLES_FOR_A_PARAMETER, too_poor
-from pyident.estimate.blocks.nonlinear.growth import Stage, grown
+from pyident.estimate.blocks.nonlinear.growth import EXCERPT, Stage, grown
 from pyident.estimate.blocks.nonlinear.regularised import Regularised
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.estimable import Estimate
@@ -34,6 +34,9 @@ from pyident.models.parameters import Parameter
 from pyident.models.structure import Chain, Composite, Median, Structure
 
 R = TypeVar("R", bound=Request)
+
+# As a share of an output's spread: two networks that differ by this much cannot both be good.
+_APART = 0.15
 
 
 def is_grown(structure: Chain) -> bool:
@@ -57,7 +60,32 @@ def fit_grown(
     if not _is_recurrent(request.structure):
         return pem(request, executor, findings, **more)
     require_samples(request)
-    return pem(_anchored(request), executor, findings, **more)
+    anchored = _anchored(request)
+    if request.start is None and any(map(_is_network, request.structure.blocks())):
+        findings += _rival(anchored)
+    return pem(anchored, executor, findings, **more)
+
+
+@np.errstate(all="ignore")
+def _rival(anchored: Regularised) -> list[Finding]:
+    """Another seed gives another network. The input run backwards is new to both, yet in range."""
+    assert isinstance(anchored.start, Estimate)
+    records, options = anchored.records, replace(anchored.options, seed=anchored.options.seed + 1)
+    brief = recast(anchored, Regularised, options=options, start=None).on(records.excerpt(EXCERPT))
+    other, u = grown(brief), records.sample[::-1]
+    ours = run(anchored.step, anchored.start.p, u)
+    theirs = run(other.estimable.step, other.estimate.p, u)
+    gap = np.sqrt(
+        np.mean(np.square((ours - theirs)[len(u) // 10 :] / records.spread), axis=0)
+    ).max()
+    if gap < _APART:
+        return []
+    how = f"differ by {gap:.0%} of the output's spread" if np.isfinite(gap) else "do not both run"
+    text = (
+        "The data does not settle this network: on a new input, it and one from another seed "
+        f'{how}. Fit a longer record, or the family "nonlinear", whose committee is much surer.'
+    )
+    return [Finding("rival-network", text, severity="warning" if gap < 2 * _APART else "serious")]
 
 
 def affordable_units(records: Records, n: int, most: int) -> int:
@@ -169,7 +197,7 @@ def _member(records: Records, task: tuple[Chain, Any, Any]) -> Member:
         if not _is_recurrent(structure):
             estimator = Estimator[Request](recast(estimable, Request))
             estimate = estimator.run()
-        elif start is None and structure.parts[0].keyword == NonlinearStateSpace.keyword:
+        elif start is None and any(map(_is_network, structure.blocks())):
             estimate = grown(estimable).estimate
         else:
             estimate = Estimator[Regularised](_anchored(estimable)).run()
@@ -225,6 +253,10 @@ def recast(request: Request, kind: type[R], **changes: Any) -> R:
 
 def _is_recurrent(structure: Chain) -> bool:
     return any(block.recurrent for block in structure.blocks())
+
+
+def _is_network(block: Block) -> bool:
+    return isinstance(block, NonlinearStateSpace)
 
 
 def _has_median(part: Structure) -> bool:

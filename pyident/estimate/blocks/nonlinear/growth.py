@@ -21,7 +21,9 @@ from pyident.models.network import Node
 from pyident.models.parameters import Values
 
 EXCERPT = 8192
-_CANDIDATES, _FINALISTS, _STEEPEST = 40, 2, 20.0
+_CANDIDATES, _FINALISTS = 40, 2
+# For each standard deviation of what a unit reads. Steep ones alone follow a smooth plant badly.
+_SLOPES = (0.3, 20.0)
 # Iterations: for each finalist and then for the winner, of a unit and of a curve.
 _FOR_A_UNIT, _FOR_A_CURVE = (6, 12), (15, 25)
 # Iterations at the end: on the records, or on an excerpt and then on everything.
@@ -167,7 +169,7 @@ def _candidates(
         own_input, states = np.eye(width)[rng.integers(n, width)], mix * (np.arange(width) < n)
         weights = (outputs[output], outputs[half + output], own_input, states, mix)[i % 5]
         z = signals @ weights
-        slope = _STEEPEST ** rng.uniform() / (z.std() or 1.0)
+        slope = np.exp(rng.uniform(*np.log(_SLOPES))) / (z.std() or 1.0)
         found.append(slope * np.append(weights, -np.quantile(z, rng.uniform(0.02, 0.98))))
     return found
 

@@ -25,6 +25,7 @@ from pyident.coupling.rings import ordered
 from pyident.coupling.timing import Clock
 from pyident.data.dataset import Names, as_names
 from pyident.engine.component import StepComponent
+from pyident.models.model import Model
 from pyident.plants.plant import Plant
 from pyident.plants.run_checks import replay_notes
 from pyident.plants.runs import Run
@@ -243,6 +244,12 @@ class Cosimulation:
                 own = {port: values[::period] for port, values in own.items()}
             if isinstance(component, StepComponent | ModelBased):
                 found += [as_finding(w).reworded(f"{name}: {w}") for w in component.review(own)]
+            elif (
+                isinstance(model := getattr(component, "model", component), Model)
+                and model.recurrent
+            ):
+                u, y = (np.column_stack([own[p] for p in s]) for s in (model.inputs, model.outputs))
+                found += [w.reworded(f"{name}: {w}") for w in model.review(u, y)]
             elif isinstance(member, PlantMember) and member.outputs:
                 if self._is_controlled and name in network.coupled:
                     continue  # its own step has been halved with the rest

@@ -160,6 +160,10 @@ def test_a_run_outside_the_fitted_range_warns(finds):
     assert [each.subject for each in found] == ["u"]
     with warnings.catch_warnings(action="error"):
         model.simulate(U / 2)
+    parts = {"plant": model, "source": pyident.Playback({"u": U}, dt=1)}
+    with warnings.catch_warnings(action="ignore"):
+        record = pyident.cosimulate(parts, {"plant.u": "source.u"}, duration=150, dt=1)
+    assert "extrapolation" in [each.code for each in record.notes]
 
 
 def test_shaking_moves_a_linear_model_by_a_tenth():

@@ -7,6 +7,7 @@ and McKelvey and Guérin, Non-parametric frequency response estimation using a l
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,6 @@ class Spectra:
         self.leaks = recording[:, None] == np.flatnonzero([not _rests(each) for each in longest])
         self.u = np.concatenate([_transform(each, each.inputs) for each in longest])[order]
         self.y = np.concatenate([_transform(each, each.outputs) for each in longest])[order]
-        self.delays = _delays(longest[0])
         unknowns = (_DEGREE + 1) * (self.u.shape[1] + len(longest)) + _DEGREE
         self.fewest = unknowns + _SPARE_LINES
         if len(self.w) < self.fewest:
@@ -54,6 +54,9 @@ class Spectra:
                 f"A frequency response needs at least {2 * self.fewest + 1} samples, and the data "
                 f"has {sum(map(len, longest))}."
             )
+        self.delays = np.zeros((self.y.shape[1], self.u.shape[1]))
+        for (row, column), trials in _likely_delays(longest[0]).items():
+            self.delays[row, column] = min(trials, key=partial(self._misfit, row, column))
 
     def estimate(self, w: float, column: int, row: int) -> Estimate:
         """From the widest window that polynomials fit, and that no narrower one contradicts."""
@@ -69,16 +72,29 @@ class Spectra:
                 kept.append(found)
         return kept[-1]
 
+    def _terms(self, w: float, lines: slice, delays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that B and T multiply, and the powers of the frequency round w."""
+        offsets, leaks = self.w[lines] - w, self.leaks[lines]
+        powers = (offsets / np.abs(offsets).max())[:, None] ** np.arange(_DEGREE + 1)
+        # A dead time turns the phase faster than a polynomial can follow.
+        u = self.u[lines] * np.exp(-1j * np.outer(offsets, delays))
+        sources = np.column_stack([u, leaks[:, leaks.any(axis=0)]])
+        return (sources[:, :, None] * powers[:, None]).reshape(len(offsets), -1), powers
+
+    def _misfit(self, row: int, column: int, delay: float) -> float:
+        """How badly polynomials follow the spectra, in windows from all over, with this delay."""
+        delays, misfit = self.delays[row].copy(), 0.0
+        delays[column] = delay
+        for first in np.geomspace(1, len(self.w) - self.fewest + 1, 8).astype(int) - 1:
+            lines = slice(first, first + min(first, _MOST_LINES) + 2 * self.fewest)
+            terms, y = self._terms(self.w[lines].mean(), lines, delays)[0], self.y[lines, row]
+            misfit += np.log(_squares(y - terms @ _solved(terms, y)) + 1e-300)
+        return misfit
+
     def _local(self, w: float, lines: slice, column: int, row: int) -> tuple[Estimate, bool]:
         from scipy.special import fdtrc, stdtrit
 
-        reach = np.abs(self.w[lines] - w).max()
-        powers = ((self.w[lines] - w) / reach)[:, None] ** np.arange(_DEGREE + 1)
-        y, leaks = self.y[lines, row], self.leaks[lines]
-        # A dead time turns the phase faster than a polynomial can follow.
-        u = self.u[lines] * np.exp(-1j * np.outer(self.w[lines] - w, self.delays[row]))
-        sources = np.column_stack([u, leaks[:, leaks.any(axis=0)]])
-        terms = (sources[:, :, None] * powers[:, None]).reshape(len(y), -1)
+        y, (terms, powers) = self.y[lines, row], self._terms(w, lines, self.delays[row])
         plain = y - terms @ _solved(terms, y)
         weights, best = np.ones(len(y)), (np.inf, np.ones(len(y)))
         for _ in range(4):  # Sanathanan and Koerner's iteration
@@ -110,7 +126,7 @@ class Spectra:
         power = max(_squares(scaled[:, mine] @ numerator[mine]) - (_DEGREE + 1) * noise, 0) / len(y)
         # Where leakage can pass for the input's effect, a small misfit of it spoils the value.
         is_clear = _unexplained(scaled, own) > _CLEAR * _unexplained(
-            scaled[:, : u.shape[1] * (_DEGREE + 1)], own
+            scaled[:, : self.u.shape[1] * (_DEGREE + 1)], own
         )
         std = max(std, (_ROUNDING if is_clear else 1.0) * abs(numerator[own]))
         found = Estimate(numerator[own], std, power / (power + noise + 1e-300))
@@ -161,17 +177,18 @@ def _unexplained(matrix: np.ndarray, column: int) -> float:
     return _squares(matrix[:, column] - others @ _solved(others, matrix[:, column]))
 
 
-def _delays(data: Dataset) -> np.ndarray:
-    """For each output and input, the seconds until a rough impulse response has its peak."""
-    part = data[:100_000]
-    u, y = (_transform(part, names) for names in (part.inputs, part.outputs))
-    # Each line counts by its phase alone, unless the input is weak there.
-    strength = np.abs(u) / (np.abs(u) + np.abs(u).mean(axis=0) + 1e-300)
-    lines = np.exp(1j * (np.angle(y)[:, :, None] - np.angle(u)[:, None])) * strength[:, None]
-    pulses = np.abs(np.fft.irfft(np.pad(lines, [(1, 0), (0, 0), (0, 0)]), len(part), axis=0))
-    early = pulses[: len(part) // 4]
-    clear = early.max(axis=0) > 4.5 * np.sqrt(np.mean(pulses**2, axis=0))
-    return data.dt * early.argmax(axis=0) * clear
+def _likely_delays(data: Dataset) -> dict[tuple[int, int], list[float]]:
+    """By output and input: 0, and the times at which their moves are most alike."""
+    u, y = (
+        np.fft.rfft(np.nan_to_num(np.diff(each[:100_000], axis=0)), 2 * len(each[:100_000]), axis=0)
+        for each in (data.u_matrix, data.y_matrix)
+    )
+    found = {}
+    for row, column in np.ndindex(y.shape[1], u.shape[1]):
+        likeness = np.abs(np.fft.irfft(y[:, row] * u[:, column].conj())[: len(y) // 4])
+        peaks = np.flatnonzero(np.diff(np.sign(np.diff(likeness))) < 0) + 1
+        found[row, column] = [0.0, *data.dt * peaks[np.argsort(-likeness[peaks])[:4]]]
+    return found
 
 
 def _solved(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

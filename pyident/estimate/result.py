@@ -8,10 +8,11 @@ import numpy as np
 
 from pyident._support.findings import Finding, labelled, serious
 from pyident._support.text import measured, number
+from pyident.analysis.compare import free_parameters
 from pyident.analysis.disturbance import colour_covariance
 from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty
-from pyident.data.dataset import squeezed
+from pyident.data.dataset import AxesLike, squeezed
 from pyident.data.samples import resolution
 from pyident.estimate.core.disturbance import Fitted, noise_model
 from pyident.estimate.core.estimable import Estimable, Estimate
@@ -78,6 +79,50 @@ class FitResult:
     def structure(self) -> str:
         """The text form of the model's structure."""
         return str(self.model.structure)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The one-step prediction errors, shaped like `data.y`. Recordings lie end to end."""
+        return self.scores.residuals
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, −2·log L + 2·k, for normal residuals. Lower is better."""
+        return self._criterion(lambda _: 2.0)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, −2·log L + k·log N. Compare it only on the same data."""
+        return self._criterion(np.log)
+
+    def plot(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw each output beside the free run and its band, with the errors and the inputs below.
+
+        Args:
+            ax: One matplotlib Axes for the outputs alone, or one for each panel.
+
+        Returns:
+            The axes.
+        """
+        from pyident.report.scores import plot_fit
+
+        return plot_fit(self.scores, ax, self.model)
+
+    def plot_residuals(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw the residuals' correlations with themselves and with each input."""
+        return self.scores.plot_residuals(ax=ax)
+
+    def _criterion(self, price: Callable[[int], float]) -> float:
+        errors = self.residuals.reshape(len(self.residuals), -1)
+        counts = np.count_nonzero(~np.isnan(errors), axis=0)
+        with np.errstate(divide="ignore"):
+            deviance = counts @ (np.log(2 * np.pi * np.nanmean(errors**2, axis=0)) + 1)
+        return float(deviance + price(counts.sum()) * free_parameters(self.model))
+
+    def _repr_html_(self) -> str:
+        from pyident.report.notebook import result_form
+
+        return result_form(self).html()
 
     def summary(self) -> str:
         """The scores, the parameters and the warnings, as text."""

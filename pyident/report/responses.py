@@ -260,7 +260,7 @@ def _plot_points(
             (np.interp(np.log(w), np.log(near[0]), near[1]) - angles) / 360
         )
     reach = 0 * gains if bode.std is None else Z95 * _column(bode.std, output)
-    shown = reach < gains  # the others are noise
+    shown = reach < 0.6 * gains  # the others may be noise
     look = {"fmt": "o", "markersize": 3, "elinewidth": 0.8, "zorder": 1.5}
     look |= {"color": ROLES["data"]["color"], "alpha": 0.7} if near else {}
     magnitude.set_yscale("log")

@@ -35,6 +35,15 @@ def test_the_estimate_lies_within_its_own_band():
     assert 0.9 < np.mean(inside) < 1 and 0.9 < np.mean(turned) < 1
 
 
+@pytest.mark.parametrize("levels", [[0] + [1] * 19, [0, 1, 0, 2, -1, 1, 0, 0, 1, 0.5]])
+def test_a_step_test(levels):
+    model = pyident.BlockModel("sopdt", values={"gain": 2, "a": 70, "b": 20, "delay": 12.3})
+    u, w = np.repeat(levels, 1300 // len(levels)), np.geomspace(0.01, 1, 6)
+    found = pyident.frequency_response(Dataset(u, model.simulate(u)), frequencies=w)
+    expected = pyident.frequency_response(model, frequencies=w).values
+    np.testing.assert_allclose(found.values, expected, rtol=0.01)
+
+
 def test_coherence_and_a_second_input():
     u, other, noise = np.random.default_rng(0).normal(size=(3, 6000))
     data = Dataset({"u": u, "d": other + u}, 2 * u + 5 * (other + u) + noise)

@@ -13,6 +13,9 @@ DATA = Dataset({U: STEPS}, {Y: MODEL.simulate(STEPS) + np.sin(np.arange(200.0) *
 SHOWN = {
     "data": lambda: DATA,
     "scores": lambda: pyident.validate(MODEL, [DATA, DATA[:90]], init=10),
+    "result": lambda: pyident.fit(DATA, "fopdt"),
+    "comparison": lambda: pyident.compare({Y: MODEL, U: MODEL}, DATA),
+    "estimate": lambda: pyident.frequency_response(DATA),
     "step": lambda: pyident.step_response(MODEL),
     "curve": lambda: pyident.static_curve(MODEL, levels=[0, 1]),
     "bode": lambda: pyident.frequency_response(MODEL),

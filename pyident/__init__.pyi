@@ -78,6 +78,7 @@ from pyident.models.resampling import resample as resample
 from pyident.models.structure import Chain as Chain
 from pyident.models.structure import Each as Each
 from pyident.models.structure import Median as Median
+from pyident.models.structure import Outputs as Outputs
 from pyident.models.structure import Pairs as Pairs
 from pyident.models.structure import Parallel as Parallel
 from pyident.plants.plant import Plant as Plant

@@ -9,12 +9,14 @@ import numpy as np
 from pyident._support.errors import PyidentError
 from pyident._support.findings import Finding, serious
 from pyident._support.threads import on_threads
+from pyident.analysis.disturbance import Disturbance
 from pyident.analysis.scores import Scores, Trace
 from pyident.analysis.validate import score
-from pyident.estimate.blocks.estimable import BlockEstimable
+from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
 from pyident.estimate.blocks.selection.table import SearchTable
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.records import Records
+from pyident.estimate.core.whitened import all_rows
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.models.block_model import BlockModel
@@ -185,13 +187,10 @@ def _joined(job: Job, results: Sequence[FitResult]) -> FitResult:
     covariance = _covariance(results, places, len(numbers))
     covariance = None if covariance is None else covariance[np.ix_(kept, kept)]
     warnings = list(dict.fromkeys(warnings))
-    model = BlockModel.assemble(whole, numbers, *records.ports, covariance)
+    outputs = [each.output_ports[0] for each in models]
+    model = BlockModel.assemble(whole, numbers, records.ports[0], outputs, covariance)
 
     worst = min(results, key=lambda each: each.converged)
-    fixed = {each.name: each.value for each in numbers if each.fixed and each.role != "constant"}
-    options = replace(job.options, fixed={**job.options.fixed, **fixed})
-    estimates = [each._origin[1] for each in results if each._origin]
-    noises, rms = (np.hstack([getattr(e, name) for e in estimates]) for name in ("noise", "rms"))
     return FitResult(
         model=model.with_cautions(serious(warnings)),
         converged=worst.converged,
@@ -203,11 +202,27 @@ def _joined(job: Job, results: Sequence[FitResult]) -> FitResult:
         search=_table(results, model),
         details=_details(results),
         combinations=combinations,
-        _origin=(
-            BlockEstimable(replace(records), options, noise, structure=whole.structure),
-            Estimate(np.array(model.p), noise=noises, rms=rms),
-        ),
+        _origin=_origin(job, model, results),
     )
+
+
+def _origin(
+    job: Job, model: BlockModel, results: Sequence[FitResult]
+) -> tuple[BlockEstimable, Estimate]:
+    """The joint problem, and its optimum but for the initial states."""
+    parts, estimates = zip(*(each._origin for each in results), strict=True)
+    beginnings = {each.beginning for each in parts}
+    disturbances = tuple((each.disturbances or [Disturbance()])[0] for each in parts)
+    whole = BlockEstimable(
+        replace(job.records), job.options, _widest([each.noise for each in parts]),
+        structure=model.structure, beginning=MOVING if len(beginnings) > 1 else beginnings.pop(),
+        disturbances=disturbances if any(each.disturbances for each in parts) else (),
+    )  # fmt: skip
+    values = dict(zip(model.network.names, model.p.tolist(), strict=True))
+    held = [name for name, each in model.parameters.items() if each.fixed and name in whole.names]
+    noise, rms = np.hstack([(each.noise, each.rms) for each in estimates])
+    estimate = Estimate(np.array([values[name] for name in whole.names]), noise=noise, rms=rms)
+    return whole.holding({name: values[name] for name in held}), estimate
 
 
 def _renamed(values: Mapping[str, float], names: Mapping[str, str]) -> dict[str, float]:
@@ -257,25 +272,31 @@ def _covariance(
     With C = L·Lᵀ for one output, its estimate errs by L·Aᵀ·e, where e is white noise and A is J·L
     with orthonormal columns.
     """
-    roots, bases, errors = [], [], []
+    found, roots, bases, errors = np.zeros((size, size)), [], [], []
     for result, at in zip(results, places, strict=True):
         if result.model.covariance is None or result._origin is None:
             return None
         estimable, estimate = result._origin
-        own, free = list(result.parameters), estimable.free
-        among = [own.index(estimable.names[i]) for i in free]
-        covariance = result.model.covariance[np.ix_(among, among)]
+        model: Any = result.model
+        place, free = dict(zip(model.network.names, at, strict=True)), estimable.free
+        own, moved = (
+            [place[name] for name in model.parameters],
+            [place[estimable.names[i]] for i in free],
+        )
+        found[np.ix_(own, own)] = model.covariance
+        covariance = found[np.ix_(moved, moved)]
         scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
         root = (vectors * np.sqrt(np.maximum(values, 0)) * scale[:, None])[:, values > 1e-14]
         roots.append(np.zeros((size, root.shape[1])))
-        roots[-1][[at[i] for i in free]] = root
+        roots[-1][moved] = root
 
         residuals = estimable.residuals(estimate.p, estimable.spread)
         theta, head = residuals.pack(estimate.initial), _MOST_SAMPLES // len(residuals.records) + 50
-        residuals = replace(residuals, records=[each[:head] for each in residuals.records])
-        chunks = (c.copy() for r in range(len(residuals.records)) for c in residuals.rows(theta, r))
-        rows = np.nan_to_num(np.concatenate(list(chunks)), posinf=0, neginf=0)
+        each_record = (all_rows(residuals, theta, r, head) for r in range(len(residuals.records)))
+        rows = np.nan_to_num(
+            np.concatenate([each[:, 0] for each in each_record]), posinf=0, neginf=0
+        )
         moves = rows[:, : len(free)] @ root
         values, vectors = np.linalg.eigh(np.nan_to_num(moves.T @ moves, posinf=0, neginf=0))
         seen = values > 1e-12 * values.max(initial=0)
@@ -284,8 +305,8 @@ def _covariance(
     owner = np.repeat(range(len(bases)), [each.shape[1] for each in bases])
     basis, root, noises = np.hstack(bases), np.hstack(roots), np.array(errors)
     middle = (basis.T @ basis) * (noises @ noises.T)[np.ix_(owner, owner)]
-    middle = np.where(owner == owner[:, None], np.eye(len(owner)), np.nan_to_num(middle))
-    return root @ middle @ root.T
+    middle = np.where(owner == owner[:, None], 0.0, np.nan_to_num(middle))
+    return found + root @ middle @ root.T
 
 
 def _table(results: Sequence[FitResult], model: BlockModel) -> SearchTable | None:

@@ -107,6 +107,23 @@ def test_a_search_gives_each_output_its_own_structure(tmp_path):
     assert refitted.scores.simulation.fit.min() > 80
 
 
+@pytest.mark.slow
+def test_each_output_keeps_its_own_disturbance():
+    walk = np.cumsum(0.03 * np.random.default_rng(1).normal(size=600))
+    disturbed = data(CLEAN + NOISE + np.outer(walk, [0, 1]))
+    found = fit(disturbed, "fopdt")
+    alone = fit(disturbed.select(["a", "b"], "z"), "fopdt")
+    assert found.parameters["noise.d1[y]"].fixed and found.parameters["noise.d1[y]"].value == 0
+    for name, own in (("gain[z,a]", "gain[z,a]"), ("noise.c1[z]", "noise.c1")):
+        assert found.parameters[name].value == alone.parameters[own].value
+        at = list(found.parameters).index(found.parameters[name].name)
+        assert found.model.covariance[at, at] == pytest.approx(alone.parameters[own].std ** 2)
+    assert found.model.output_ports[1] == alone.model.output_ports[0]
+    assert np.linalg.eigvalsh(found.model.covariance).min() > -1e-12
+    assert np.corrcoef(found.disturbance[:, 1], walk)[0, 1] > 0.95
+    assert pyident.Problem(disturbed, "fopdt").noise == pytest.approx([0.03, 0.05], rel=0.2)
+
+
 def test_a_finding_names_its_output():
     found = fit(data(), "tf(1,1,2)", bounds={"f1[z,a]": (-0.5, 0)})
     (finding,) = (each for each in found.warnings if each.code == "on-bound")

@@ -162,7 +162,7 @@ def uncertainty(
 
 def involved(tolerance: float) -> float:
     """The least share of a direction that is no mere error of J, at this tolerance."""
-    return float(np.clip(1e4 * tolerance, 1e-3, 1e-2))
+    return float(np.clip(1e4 * tolerance, 1e-3, np.clip(3 * tolerance, 1e-2, 0.3)))
 
 
 def _middle(

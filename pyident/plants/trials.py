@@ -17,7 +17,7 @@ from pyident.plants.recordings import Recording
 # Steps are shares of a parameter's size.
 _NOISE_PROBE, _CURVATURE_PROBE = 1e-4, 1e-2
 _SHORTEST_STEP, _LONGEST_STEP = 1e-5, 3e-2
-_SHORTEST_CENTRAL = 3e-3
+_SHORTEST_CENTRAL = 1e-3
 _NOISE_ORDER = 4
 _NOISE_GAIN = np.sqrt(70)  # of a fourth difference
 _LEAST_SECONDS, _PATIENCE = 5.0, 30
@@ -44,6 +44,9 @@ class Trials:
     central: float = 0.0  # if not 0, differences go to both sides, by so many steps
     _last: tuple[bytes, list[np.ndarray | None]] = field(default=(b"", []), repr=False)
     _last_slopes: tuple[bytes, list[np.ndarray] | None] = field(default=(b"", None), repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "executor": None}  # a worker makes its own runs
 
     def simulate(self, values: np.ndarray) -> list[np.ndarray] | None:
         """Each record's outputs, or None if any run failed."""

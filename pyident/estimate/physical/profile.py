@@ -12,7 +12,7 @@ from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.objective import uncertainty_of
 from pyident.estimate.core.optimise import converge
 
-_MOST_POINTS = 20  # on each side
+_MOST_POINTS = 30  # on each side
 _CLOSE = 0.01  # of the root of the threshold
 _GROWTH = 4.0
 _FARTHEST = 1e4  # sizes of the parameter
@@ -86,7 +86,7 @@ def profile(estimable: Estimable, best: Estimate, name: str, level: float) -> Pr
         return math.sqrt(max(points[value], 0.0) / threshold), found
 
     size = float(estimable.sizes(best.p)[at]) or 1.0
-    first = min(2 * std, 0.2 * size) or 1e-6 * size
+    first = float(np.clip(2 * std, 1e-7 * size, 0.2 * size))
     bounds = [float(each[at]) for each in estimable.bounds(best.p)]
     ends = [
         _end(root_at, best, at, side * first, bound, size)

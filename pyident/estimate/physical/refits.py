@@ -27,7 +27,7 @@ _SLOPE_MISMATCH = 1.6
 _FEW_STEPS = 6
 _NO_EFFECT = 1e-9  # of the outputs' spread
 # A direction is flat if it is within so many times its error; but never if it is this strong.
-_WITHIN_ERROR, _SURELY_SEEN = 4.0, 0.05
+_WITHIN_ERROR, _SURELY_SEEN = 2.0, 0.15
 # The scan for a model with switches: points for each unknown, and its budget in samples of runs.
 _POINTS, _FEWEST_POINTS, _SAMPLES_TO_SCAN = 150, 30, 1e5
 
@@ -134,16 +134,16 @@ def measure_the_differences(estimator: Estimator[PlantEstimable]) -> None:
     ):
         return
     jacobians = []
-    for length in (2.0, 1.0):
+    for length in (2.0, 4.0):
         central = replace(estimable, trials=estimable.trials.centred(length))
         residuals = central.residuals(best.p, best.weighted_by)
         theta = residuals.pack(best.initial)
         jacobians.append(_jacobian(residuals, theta))
-    estimable.trials.runs = central.trials.runs
+        estimable.trials.runs = central.trials.runs
     if not np.isfinite(jacobians).all():
         return
-    longer, shorter = np.array(jacobians) / column_norms(jacobians[1])
-    _, strengths, directions = np.linalg.svd(shorter, full_matrices=False)
+    shorter, longer = np.array(jacobians) / column_norms(jacobians[1])
+    _, strengths, directions = np.linalg.svd(longer, full_matrices=False)
     errors = np.linalg.norm((longer - shorter) @ directions.T, axis=0)
     is_flat = strengths < np.minimum(_WITHIN_ERROR * errors, _SURELY_SEEN)
     estimator.estimable = replace(central, coarseness=1.1 * strengths[is_flat].max(initial=0.0))

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import casadi as ca
 import numpy as np
 import pytest
 
@@ -107,3 +108,31 @@ def test_a_large_stiff_model_is_left_to_its_binary_and_still_exports(measure, mo
     assert by_twin == pytest.approx(data.y, abs=1e-3)
     other = measure(plant, limits, 8.0, {"k3": 0.05, "x1_start": 3, "x2_start": 8}, samples=60)
     assert pyident.validate(result.model, other, init=10).simulation.rmse < 0.01
+
+
+@pytest.mark.binary
+def test_a_direction_that_is_flat_to_within_the_solvers_noise_is_undetermined(
+    without_twin, measure
+):
+    plant = without_twin("BoilerCascade")
+    data = measure(plant, {"u": (-1, 1)}, 10.0, {}, 0.01, 40, outputs="y_outer")
+    rough = plant.with_settings(interface="me", tolerance=1e-3)
+    result = calibrate(
+        rough, data, dict.fromkeys(["K_inner", "K_outer", "tau_outer"], (0.5, 30)), starts=1
+    )
+    # Only the product of the gains shows.
+    assert [np.isinf(each.std) for each in result.parameters.values()] == [True, True, False]
+    assert [set(each.moves) for each in result.combinations] == [{"K_inner", "K_outer"}]
+
+
+@pytest.mark.slow
+def test_a_model_with_switches_is_searched_all_over_its_bounds():
+    def pulses(t, x, u, p):
+        is_on = ca.fmod(x["phase"], 1) < 0.5
+        return {"phase": p["rate"], "y": is_on - x["y"]}, {"y": x["y"]}
+
+    plant = pyident.Plant.from_equations(pulses, {"phase": 0.1, "y": 0}, {}, {"rate": 0.05})
+    y = plant.simulate(dt=0.5, samples=120, parameters={"rate": 0.23}).y
+    data = pyident.Dataset(y={"y": y + np.random.default_rng(0).normal(0, 0.01, 120)}, dt=0.5)
+    result = calibrate(plant, data, {"rate": (0.02, 0.5)})
+    assert result.parameters["rate"].value == pytest.approx(0.23, rel=2e-3)

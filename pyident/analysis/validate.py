@@ -29,12 +29,6 @@ class Physical(Protocol):
 
     def recordings(self, data: Any, per_recording: Any, start_time: Any) -> list[Dataset]: ...
 
-    def on(self, recording: Dataset) -> Model: ...
-
-
-def _on(model: Model, recording: Dataset) -> Model:
-    return model.on(recording) if isinstance(model, Physical) else model
-
 
 def validate(
     model: ModelLike,
@@ -86,7 +80,7 @@ def validate(
 def score(model: Model, parts: Sequence[Dataset], init: int = 0, steps: int = 1) -> Scores:
     """The same for recordings that are known to be clean and to fit the model, with no warnings."""
     traces = [
-        Trace(part, *_on(model, part).follow(part.u_matrix, part.y_matrix, init, steps))
+        Trace(part, *model.on(part).follow(part.u_matrix, part.y_matrix, init, steps))
         for part in parts
         if len(part) > init
     ]

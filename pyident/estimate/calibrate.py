@@ -80,6 +80,17 @@ def calibrate(
         max_iterations: the solver's limit.
         executor: a `concurrent.futures` executor for the starts, or for the runs.
         seed: for the other starts.
+
+    Returns:
+        The estimates, with the plant and the model that have them.
+
+    Example:
+        >>> def lag(t, x, u, p):
+        ...     return {"y": (u["u"] - x["y"]) / p["tau"]}, x
+        >>> plant = pyident.Plant.from_equations(lag, {"y": 0.0}, {"u": 0.0}, {"tau": 1.0})
+        >>> data = pyident.Dataset(np.ones(20), 1 - np.exp(-np.arange(20) / 4))
+        >>> round(pyident.calibrate(plant, data, "tau").parameters["tau"].value, 2)
+        4.0
     """
     plant = plant if isinstance(plant, Plant) else Plant(plant)
     if initial not in ("plant", "estimate"):

@@ -19,6 +19,7 @@ from pyident.estimate.blocks.nonlinear.fitting import fit_grown, is_grown
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.data import require_movement
+from pyident.estimate.intersample import with_intersample
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.estimate.separate import Job, by_output
@@ -117,17 +118,22 @@ def fit(
         _require_few_parameters(request)
         return _estimator(method, wanted)(request, executor)
 
-    with path(compiled), one_blas_thread():
-        job = Job(
-            as_records(data), chain or ("auto" if family == "nonlinear" else family), options, start
-        )
+    def whole(job: Job) -> FitResult:
         separable = method == "pem" and not (chain and is_grown(chain))
         result = by_output(job, noise_model, solve) if separable else solve(job)
+        if isinstance(job.structure, Chain):
+            return result
         # Where no curve has explained what a disturbance could not, the plant counts as linear.
         enough = options.disturbance and is_linear(result.model)
         if (asked := family == "nonlinear") or (family == "auto" and not enough):
             free_run = replace(options, disturbance=False)
             result = beyond_chains(result, job.records, noise_model, free_run, executor, asked)
+        return result
+
+    with path(compiled), one_blas_thread():
+        wanted = chain or ("auto" if family == "nonlinear" else family)
+        job = Job(as_records(data), wanted, options, start)
+        result = with_intersample(job, whole, can_refit=method == "pem")
     warn(*result.cautions)
     return result
 

@@ -14,15 +14,19 @@ from pyident.cli.options import (
     IterationsOption,
     LossOption,
     ModelOutOption,
+    PerRecordingOption,
     ReportOption,
     SeedOption,
     ShootingOption,
     StartsOption,
+    StartTimeOption,
     assignments,
     check_outputs,
     option,
     parse_number,
     parse_range,
+    per_file,
+    start_times,
 )
 from pyident.cli.plant_options import PlantArgument, PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import asked_ports
@@ -32,6 +36,7 @@ from pyident.cli.spreading import JobsOption, SchedulerOption
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset
+    from pyident.estimate.physical.profile import Profile
     from pyident.estimate.physical.result import Calibration
     from pyident.plants.plant import Plant
 
@@ -57,14 +62,23 @@ def command(
     fmu: Annotated[
         Path | None, option("--fmu", "FMU", "Write the FMU with its new values.")
     ] = None,
+    modelica: Annotated[
+        Path | None,
+        option("--modelica", "MO", "Write a model that extends it with the new values."),
+    ] = None,
+    ssv: Annotated[
+        Path | None, option("--ssv", "SSV", "Write them as an SSP parameter file.")
+    ] = None,
+    profile: Annotated[
+        Repeated, option("--profile", "NAME", "Give its 95% profile-likelihood interval. Repeats.")
+    ] = None,
     report: ReportOption = None,
     values: SetOption = None,
     initial: Annotated[
         str, option("--initial", "plant|estimate", "With estimate, the initial state is free too.")
     ] = "plant",
-    per_recording: Annotated[
-        Repeated, option("--per-recording", "NAME", "Has a value for each file. Repeats.")
-    ] = None,
+    per_recording: PerRecordingOption = None,
+    start_time: StartTimeOption = None,
     noise: Annotated[
         Repeated,
         option("--noise", "TEXT|PORT=STD", "arma(nc,nd), or a known noise level. Repeats."),
@@ -94,31 +108,40 @@ def command(
     """
     from pyident._support.executors import open_executor
     from pyident.estimate.calibrate import calibrate
+    from pyident.plants.parameter_files import extended_class
     from pyident.plants.plant import Plant
 
-    check_outputs(out, fmu, report, sources=[source, *files])
+    check_outputs(out, fmu, modelica, ssv, report, sources=[source, *files])
     bounds, given = _bounds(free or ()), assignments(values, "--set")
     models = [each for each in noise or () if "=" not in each.partition("(")[0]]
     if len(models) > 1:
         raise InputError(f"--noise names {len(models)} noise models; keep one.")
     known = assignments([each for each in noise or () if each not in models], "--noise", "PORT=STD")
     plant = Plant(source, **vars(settings))
+    if modelica:
+        extended_class(plant, modelica)
+    for name in profile or ():
+        plant.parameter(name.partition("@")[0])
     held = {n: parse_number(given.pop(n), f"--set {n}") for n in plant.inputs if n in given}
     data = [_read(reading, file, plant, inputs or (), outputs or (), held) for file in files]
     with open_executor(scheduler, jobs) as executor:
         result = calibrate(
             plant.with_parameters(given), data, bounds,
-            initial=initial, per_recording=per_recording or (), settle=settle, solver=solver,
+            per_recording=per_file(per_recording), start_time=start_times(start_time),
+            initial=initial, settle=settle, solver=solver,
             noise=next(iter(models), None), loss=loss, max_iterations=max_iterations,
             noise_std={name: parse_number(text, f"--noise {name}") for name, text in known.items()},
             starts=starts, shooting=shooting, derivatives=derivatives, seed=seed, executor=executor,
         )  # fmt: skip
     written = {"model": out and result.model.save(out), "fmu": fmu and result.plant.to_fmu(fmu)}
+    written["modelica"] = modelica and result.plant.to_modelica(modelica)
+    written["ssv"] = ssv and result.plant.to_ssv(ssv)
     if report:
         from pyident.report.calibration import calibration_report
 
         written["report"] = calibration_report(result, [file.name for file in files]).write(report)
-    return _answer(result, {kind: path for kind, path in written.items() if path})
+    profiles = [result.profile(name) for name in profile or ()]
+    return _answer(result, {kind: path for kind, path in written.items() if path}, profiles)
 
 
 def _bounds(options: Sequence[str]) -> dict[str, tuple[float, float] | None]:
@@ -192,7 +215,9 @@ def _letters(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold()))
 
 
-def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
+def _answer(
+    result: "Calibration", written: Mapping[str, Path], profiles: Sequence["Profile"]
+) -> Answer:
     import numpy as np
 
     from pyident.report.calibration import method_text
@@ -212,6 +237,10 @@ def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
             "derivatives": result.derivatives,
             "without_effect": result.without_effect,
             "combinations": [list(each.moves) for each in result.combinations],
+            "profiles": {
+                each.name: {"low": each.low, "high": each.high, "closed": each.closed}
+                for each in profiles
+            },
             "binary_gap": result.binary_gap,
             "trials": result.trials,
             "rejected": result.rejected,
@@ -220,6 +249,7 @@ def _answer(result: "Calibration", written: Mapping[str, Path]) -> Answer:
         text=[
             f"{result.structure}: {method_text(result)}",
             table(["Parameter", "Estimate", "Std", "Start", "Unit"], rows),
+            "\n".join(repr(each).strip("<>") for each in profiles),
             table(["Output", "Free-run RMSE", "Fit (%)"], scores),
             "\n".join(f"Wrote {path}." for path in written.values()),
         ],

@@ -112,3 +112,26 @@ StartsOption = Annotated[
     int | None, option("--starts", "N", "How many starts; by default, as many as needed.")
 ]
 SeedOption = Annotated[int, option("--seed", "N", "For the other starts.")]
+StartTimeOption = Annotated[
+    list[float] | None,
+    option("--start-time", "SECONDS", "The model's time at the first sample. Repeats, by file."),
+]
+PerRecordingOption = Annotated[
+    list[str] | None,
+    option("--per-recording", "NAME[=V1,V2,...]", "Has a value for each file. Repeats."),
+]
+
+
+def start_times(given: list[float] | None) -> float | list[float] | None:
+    return given[0] if given and len(given) == 1 else given or None
+
+
+def per_file(texts: Iterable[str] | None) -> dict[str, Any]:
+    """Each parameter's known values; None where they are not given."""
+    pairs = (text.partition("=") for text in texts or ())
+    return {
+        name.strip(): [parse_number(each, "--per-recording") for each in values.split(",")]
+        if equals
+        else None
+        for name, equals, values in pairs
+    }

@@ -52,6 +52,12 @@ def command(
         float,
         typer.Option("--settle", metavar="SECONDS", help="First hold the first input this long."),
     ] = 0.0,
+    start_time: Annotated[
+        float | None,
+        typer.Option(
+            "--start-time", metavar="SECONDS", help="The model's time at the first sample."
+        ),
+    ] = None,
     duration: Annotated[
         float | None,
         typer.Option("--duration", metavar="SECONDS", help="Of a plant's run without --input."),
@@ -66,6 +72,7 @@ def command(
     an FMU fails on the way, the samples so far are written to NAME.partial.csv.
     """
     from pyident.fmi.instance import SimulationError
+    from pyident.plants.conditions import clock_needed, is_dated, undated_start
     from pyident.plants.plant import Plant
 
     check_outputs(out, sources=[source, *filter(None, [file])])
@@ -81,10 +88,17 @@ def command(
         u = read_inputs(reading, file, inputs or (), ports, [*system.outputs, *given])
     notes = list(u.notes) if u is not None else []
     if not isinstance(system, Plant):
+        if u is not None and start_time is not None:
+            u = u.replace(start=start_time, date=None)
         return _answer(_run_model(system, u, outputs, given, settle), out, notes)
     run = _free_run(system, duration, reading.dt) if u is None else {"u": u}
     if u is not None and not u.inputs:
         run = {"dt": u.dt, "samples": len(u)}
+        if start_time is None and system.reads_clock:
+            if is_dated(u):
+                raise clock_needed(system)
+            start_time = undated_start(system, u)
+    run["start_time"] = start_time
     try:
         data = system.simulate(**run, outputs=outputs or None, parameters=given, settle=settle)
     except SimulationError as error:
@@ -93,7 +107,7 @@ def command(
         return Answer({"time": error.time, "partial": kept}, warnings=notes, failure=failure)
     idle = [name for name in system.inputs if name not in data]
     held = [f"{name} = {given.get(name) or number(system.port(name).start)}" for name in idle]
-    return _answer(data, out, notes, held)
+    return _answer(data, out, [*notes, *data.notes], held)
 
 
 def _saved_model(source: str, settings: PlantSettings) -> "Model | None":
@@ -154,8 +168,11 @@ def _run_model(
     )
     lead = settling_samples(settle, u.dt)
     longer = np.pad(u.u_matrix, ((lead, 0), (0, 0)), mode="edge")
-    y = model.simulate(u.replace(u=longer, breaks=[row + lead for row in u.breaks]))[lead:]
-    data = u.replace(y=y, outputs=model.outputs, units={**u.units, **model.units})
+    breaks, gaps = [row + lead for row in u.breaks], {row + lead: s for row, s in u.gaps.items()}
+    y = model.simulate(u.replace(u=longer, breaks=breaks, gaps=gaps, start=u.start - lead * u.dt))[
+        lead:
+    ]
+    data = u.replace(y=y, outputs=model.outputs, units={**model.units, **u.units})
     return data.select(model.inputs, outputs or model.outputs)
 
 

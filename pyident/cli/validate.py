@@ -12,7 +12,15 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import ReportOption, check_outputs, option
+from pyident.cli.options import (
+    PerRecordingOption,
+    ReportOption,
+    StartTimeOption,
+    check_outputs,
+    option,
+    per_file,
+    start_times,
+)
 from pyident.cli.ports import asked_ports
 from pyident.cli.reading import Reading, reads_logs
 from pyident.cli.results import scores_json
@@ -43,6 +51,8 @@ def command(
         float | None,
         option("--min-fit", "PERCENT", "Exit with status 1 if a free run's fit is below this."),
     ] = None,
+    per_recording: PerRecordingOption = None,
+    start_time: StartTimeOption = None,
     report: ReportOption = None,
     *,
     reading: Reading,
@@ -62,7 +72,14 @@ def command(
         raise InputError(f"--min-fit is a percentage of at most 100, not {min_fit:g}.")
     model, names = load(source), [file.name for file in files]
     data = [_read(reading, file, model, inputs or (), outputs or ()) for file in files]
-    scores = validate(model, data, init=init, steps=steps)
+    scores = validate(
+        model,
+        data,
+        init=init,
+        steps=steps,
+        per_recording=per_file(per_recording),
+        start_time=start_times(start_time),
+    )
     text = [
         table([], model_facts(model, scores, names).items()),
         table(*score_table(model, scores)),

@@ -16,7 +16,8 @@ _BASE_UNITS = ("kg", "m", "s", "A", "K", "mol", "cd", "rad")
 _SUBSCRIPTS = re.compile(r"\[([\d, ]+)\]")
 
 
-def write_modelica(plant: Simulator, path: PathLike) -> Path:
+def extended_class(plant: Simulator, path: PathLike) -> str:
+    """The plant's own class. Raises InputError if a model in this file cannot extend it."""
     name, description = Path(path).stem, plant.archive.description
     base = (plant.archive.manifest or {}).get("model") or description.name
     if description.tool == EQUATIONS_TOOL:
@@ -26,6 +27,15 @@ def write_modelica(plant: Simulator, path: PathLike) -> Path:
             f"The file's name is the new model's, and {name!r} cannot be that. Choose one such as "
             f"{plant.name}Calibrated.mo."
         )
+    return base
+
+
+def write_modelica(plant: Simulator, path: PathLike) -> Path:
+    name, base, description = (
+        Path(path).stem,
+        extended_class(plant, path),
+        plant.archive.description,
+    )
     modifiers = dict(_modifier(plant, each) for each in plant.changed)
     listed = ",".join(f"\n    {target} = {value}" for target, value in modifiers.items())
     experiment = {

@@ -9,7 +9,7 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
-from pyident.data.dataset import Dataset, Names, as_names, sample_time
+from pyident.data.dataset import Dataset, Names, Signals, as_names, sample_time
 from pyident.fmi.archive import Archive
 from pyident.fmi.instance import SimulationError
 from pyident.fmi.values import with_start_values
@@ -23,7 +23,10 @@ from pyident.ssp.facade import SYSTEM, read_system, stored_structure
 from pyident.ssp.files import is_system, split_variant
 
 if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
+    import numpy as np
+
     from pyident.engine.system import System
+    from pyident.models.linear_analysis import Level
 
 
 class Plant(Simulator):
@@ -34,16 +37,22 @@ class Plant(Simulator):
     An FMU is native code. It runs in a worker process, which contains its crashes but is no
     sandbox. A plant does not change, and pickles together with its FMU.
 
-    timeout: seconds for each run. With None, a run is stopped only after a minute in which its
-        simulated time stands still.
-    interface: "cs", "me" or "twin". The default is the first of these that can run here, except
-        that an OpenModelica FMU with state events runs by "me", which alone finds them on time.
-        So does a model with `sample()` that pyident built.
-    step: the longest communication step (for "me", solver step). The default is the sample time.
-    tolerance: the solver's relative tolerance. Many co-simulation FMUs ignore it.
-    parameters: values in place of the FMU's own.
-    model: the class to build, where a `.mo` file holds several. For an `.ssp`, the variant.
-    from_source: compile the FMU's C sources if it has no binary for this platform.
+    Args:
+        source: The name or the file.
+        timeout: Seconds for each run. With None, a run is stopped only after a minute in which
+            its simulated time stands still.
+        interface: "cs", "me" or "twin". The default is the first of these that can run here. But
+            "me" is taken for OpenModelica's events and `sample()`, and for direct feedthrough,
+            which it alone gives on time.
+        step: The longest communication step (for "me", solver step). By default the sample time.
+        tolerance: The solver's relative tolerance. Many co-simulation FMUs ignore it.
+        parameters: Values in place of the FMU's own.
+        model: The class to build, where a `.mo` file holds several. For an `.ssp`, the variant.
+        from_source: Compile the FMU's C sources if it has no binary for this platform.
+
+    Example:
+        >>> pyident.Plant("CascadedTanks").inputs
+        ('u',)
     """
 
     def __init__(
@@ -117,7 +126,7 @@ class Plant(Simulator):
 
     def simulate(
         self,
-        u: Any = None,
+        u: "Dataset | Signals | None" = None,
         dt: float | None = None,
         *,
         outputs: Names | None = None,
@@ -212,7 +221,9 @@ class Plant(Simulator):
             return self._system(dt, outputs).function
         return free_function(self, sample_time(dt), outputs, as_names(free))
 
-    def initial_state(self, dt: float, u: Any = None, outputs: Names | None = None) -> Any:
+    def initial_state(
+        self, dt: float, u: "Level" = None, outputs: Names | None = None
+    ) -> "np.ndarray":
         """The x from which the step of `to_casadi` starts, if the first input is u."""
         from pyident.models.arguments import input_level
 

@@ -175,3 +175,24 @@ def test_build_without_openmodelica(cli, monkeypatch):
     monkeypatch.delenv("OPENMODELICAHOME", raising=False)
     run = cli("build", "A.mo")
     assert (run.status, "no omc on the PATH" in run.err) == (2, True)
+
+
+def test_a_dated_log_from_calibration_to_the_values_handed_back(cli):
+    def room(t, x, u, p):
+        return {"T": p["a"] * u["q"] + p["b"] * t}, x
+
+    with pytest.warns(pyident.PyidentWarning):
+        pyident.Plant.from_equations(room, {"T": 0}, {"q": 0}, {"a": 1, "b": 0}).to_fmu("room.fmu")
+    rows = [f"2025-03-14 06:00:{k:02},1,{3 * k + 0.25 * ((k + 5) ** 2 - 25)}" for k in range(20)]
+    Path("log.csv").write_text("\n".join(["time,q,T", *rows]))
+    command = "calibrate", "room.fmu", "log.csv", "--free", "b", "--per-recording", "a=3"
+    refused = cli(*command)
+    assert (refused.status, "--start-time" in refused.err) == (2, True)
+    more = "--start-time", "5", "--profile", "b", "--ssv", "room.ssv", "-o", "room.json", "--json"
+    found = cli(*command, *more).json["profiles"]["b"]
+    assert (found["low"], found["high"]) == pytest.approx((0.5, 0.5), abs=1e-4)
+    assert 'name="b"' in Path("room.ssv").read_text()
+    assert cli("validate", "room.json", "log.csv", "--min-fit", "99.9").status == 0
+    run = "simulate", "room.fmu", "--input", "log.csv", "--set", "b=2", "-o", "out.csv"
+    assert cli(*run, "--start-time", "5").status == 0
+    assert pyident.read("out.csv")["T"][1] == pytest.approx(1 + 36 - 25)

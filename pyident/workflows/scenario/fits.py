@@ -97,6 +97,8 @@ class FitJob:
             job.subject = _plant(table.calibrate, experiments[job.sources[0]])
             for key in job.options.keys() & {"free", "ports", "noise", "noise_std"}:
                 job.options[key] = flattened(job.options[key])
+            if isinstance(job.options.get("per_recording"), Mapping):
+                job.options["per_recording"] = flattened(job.options["per_recording"])
             checked_bounds(job.subject, job.options.get("free", ()))
         else:
             _check_texts(table.model, job.options.get("noise"))
@@ -161,10 +163,12 @@ class FitJob:
 
     def _chosen(self, record: LoopRecord) -> Dataset:
         inputs, outputs = self.table.inputs, self.table.outputs
-        return record.select(
+        chosen = record.select(
             record.inputs if inputs is None else inputs,
             record.outputs if outputs is None else outputs,
         )
+        kinds = self.table.intersample
+        return chosen.replace(intersample=kinds if isinstance(kinds, str) else flattened(kinds))
 
 
 def _check_texts(model: Any, noise: Any) -> None:

@@ -176,6 +176,7 @@ class Fit(Table):
     inputs: Names | None = None
     outputs: Names | None = None
     rows: Rows = slice(None)
+    intersample: str | dict[str, Any] = "hold"
     model: Annotated[Any, AfterValidator(_structure)] = None
     calibrate: str | None = None
     validation: Annotated[Validation, _short_for("data")] | None = Field(None, alias="validate")

@@ -91,7 +91,7 @@ def command(
         if u is not None and start_time is not None:
             u = u.replace(start=start_time, date=None)
         return _answer(_run_model(system, u, outputs, given, settle), out, notes)
-    run = _free_run(system, duration, reading.dt) if u is None else {"u": u}
+    run: dict[str, Any] = _free_run(system, duration, reading.dt) if u is None else {"u": u}
     if u is not None and not u.inputs:
         run = {"dt": u.dt, "samples": len(u)}
         if start_time is None and system.reads_clock:

@@ -74,16 +74,17 @@ def profile(estimable: Estimable, best: Estimate, name: str, level: float) -> Pr
     std, colour = _deviation(estimable, best, names.index(name))
     # The noise is estimated too, so few samples call for Student's t.
     spare = max(count - len(names), 1)
-    threshold = colour * count * math.log1p(stdtrit(spare, (1 + level) / 2) ** 2 / spare)
+    allowed = colour * stdtrit(spare, (1 + level) / 2) ** 2 / spare  # as a share of the squares
+    threshold = count * math.log1p(allowed)
     points = {float(best.p[at]): 0.0}
 
     def root_at(value: float, near: Estimate) -> tuple[float, Estimate]:
-        """The root of the deviance over the threshold, which is nearly straight."""
+        """The root of the squares' rise over what is allowed. It is nearly straight in `value`."""
         held = estimable.holding({name: value})
         start = Estimate(held.pinned(near.p), near.initial, near.noise)
         found = converge(held.adapted(start.p, float(np.min(best.rms / held.spread))), start)
         points[value] = 2 * count * (found.cost - best.cost)
-        return math.sqrt(max(points[value], 0.0) / threshold), found
+        return math.sqrt(math.expm1(np.clip(points[value] / count, 0, 100)) / allowed), found
 
     size = float(estimable.sizes(best.p)[at]) or 1.0
     first = float(np.clip(2 * std, 1e-7 * size, 0.2 * size))
@@ -134,7 +135,7 @@ def _end(
         else:
             outside = distance, root
         if outside is None:
-            distance *= min(1 / max(root, 1e-9), _GROWTH)
+            distance *= max(1 / max(root, 1 / _GROWTH), 1.05)
         else:
             share = np.clip((1 - inside[1]) / (outside[1] - inside[1]), 0.1, 0.9)
             distance = inside[0] + float(share) * (outside[0] - inside[0])

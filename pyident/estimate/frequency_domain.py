@@ -14,9 +14,11 @@ from pyident.data.dataset import AxesLike, Dataset, sample_time
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares, Solution
 from pyident.engine.system import Port
-from pyident.estimate.blocks.pem import Request, pem
+from pyident.estimate.blocks.pem import Request
+from pyident.estimate.core.optimise import refine
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
+from pyident.estimate.result import model_at
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
 from pyident.models.parameters import Parameters
@@ -170,7 +172,8 @@ def _guess(
     data = Dataset(
         signals[:, 0], signals[:, 1:], dt, inputs=response.input, outputs=response.outputs
     )
-    model = pem(Request(Records([data], [False]), options, None, structure=chain), None).model
+    request = Request(Records([data], [False]), options, structure=chain)
+    model = model_at(request, refine(request, request.guess(None), 30).p)
     assert isinstance(model, BlockModel)
     return model
 

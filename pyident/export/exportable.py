@@ -1,10 +1,12 @@
 """The export methods that models, controllers and estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
     from pyident._support.files import PathLike
     from pyident.engine.system import System
     from pyident.export.files import Export
@@ -43,7 +45,12 @@ class Exportable(ABC):
 
         return write_fmu(self.system(), path, version=version, platforms=platforms)
 
-    def to_control(self, at: Any = None, *, state: Any = None) -> Any:
+    def to_control(
+        self,
+        at: "ArrayLike | Mapping[str, float] | None" = None,
+        *,
+        state: "ArrayLike | None" = None,
+    ) -> Any:
         """A discrete-time python-control system, with the signals' names.
 
         A linear model gives a StateSpace, in deviations from a steady state. Any other gives a

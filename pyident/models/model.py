@@ -47,16 +47,34 @@ _PARAMETER_FIELDS = ("value", "std", "unit", "fixed", "lower", "upper")
 class Model(Exportable, LinearAnalysis, HidesInternals):
     """A sampled model in the user's own units. It is immutable, and it pickles.
 
-    `covariance` has a row for each of `parameters`, or is None where nothing was estimated.
-    Each port tells its signal's operating point, and the range over which it was fitted.
-    `cautions` are its fit's reasons not to rely on it. They are saved and exported with it.
+    Attributes:
+        inputs: The names of its inputs.
+        outputs: The names of its outputs.
+        units: Each signal's unit, by name.
+        dt: The sample time, in seconds.
+        parameters: Its numbers, by name, with their standard deviations.
+        covariance: A row for each of `parameters`; None where nothing was estimated.
+        input_ports: For each input, its operating point and the range over which it was fitted.
+        output_ports: The same for each output.
+        cautions: Its fit's reasons not to rely on it. They are saved and exported with it.
     """
 
     # A saved file's `kind` and `version`.
     kind: ClassVar[str]
     version: ClassVar[int]
     _internals = frozenset(
-        ("kind", "version", "stepping", "system", "free_run", "follow", "recurrent", "review", "on")
+        (
+            "kind",
+            "version",
+            "stepping",
+            "system",
+            "free_run",
+            "follow",
+            "with_sensors",
+            "recurrent",
+            "review",
+            "on",
+        )
     )
 
     dt: float

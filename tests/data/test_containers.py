@@ -99,6 +99,11 @@ def test_runs_of_one_variable_are_no_trace(sample):
     assert (data.outputs, data.breaks, len(data)) == (("PV",), (300,), 600)
 
 
+def test_a_second_table_with_other_names_is_told(sample):
+    data = sample.read(sample.lines() + sample.lines("time,PV,OP", sample.t + 600))
+    assert "time, PV, OP" in sample.note(data, "second-table")
+
+
 def scope(time, **signals):
     fields = np.zeros((1, len(signals)), dtype=[(key, "O") for key in ("values", "label")])
     fields[0] = [(values[:, None], label.strip("_")) for label, values in signals.items()]

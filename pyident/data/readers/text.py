@@ -14,13 +14,14 @@ import pandas as pd
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
+from pyident._support.names import listed
 from pyident.data.options import Options, flag
 from pyident.data.readers import limits
 from pyident.data.readers.cells import decimal_mark, is_stamp, is_value, number_text
 from pyident.data.readers.header import Header, Row, find_header
 from pyident.data.readers.table import Table
 from pyident.data.readers.traces import as_long_table, has_pairs
-from pyident.data.readers.words import is_comment
+from pyident.data.readers.words import is_comment, time_name
 
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES, _TITLE_LINES = 2000, 30
@@ -94,7 +95,23 @@ def read_text(file: BinaryIO, size: int, where: str, options: Options) -> Table:
                 severity="note",
             )
         )
+    table.notes += _other_headers(table)
     return table
+
+
+def _other_headers(table: Table) -> list[Finding]:
+    """A row that names the time again, but not the same signals, begins another table."""
+    for column in table.columns:
+        if column.cells.dtype == object and column.named and time_name(column.name)[0] == 2:
+            for row in np.flatnonzero(column.cells == column.aliases[0])[:1]:
+                cells = [each.cells[row] for each in table.columns]
+                text = (
+                    f"Another table begins at data row {row}, with the columns "
+                    f"{listed(str(cell) for cell in cells if not pd.isna(cell))}. Its rows are "
+                    f"read under the first table's names; {flag('rows')} leaves them out."
+                )
+                return [Finding("second-table", text)]
+    return []
 
 
 class _DataLines(io.RawIOBase):

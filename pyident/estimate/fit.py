@@ -9,7 +9,6 @@ from typing import Any
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
 from pyident._support.names import unknown
-from pyident.analysis.responses import is_linear
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
 from pyident.engine.run import path
@@ -123,9 +122,7 @@ def fit(
         result = by_output(job, noise_model, solve) if separable else solve(job)
         if isinstance(job.structure, Chain):
             return result
-        # Where no curve has explained what a disturbance could not, the plant counts as linear.
-        enough = options.disturbance and is_linear(result.model)
-        if (asked := family == "nonlinear") or (family == "auto" and not enough):
+        if (asked := family == "nonlinear") or family == "auto":
             free_run = replace(options, disturbance=False)
             result = beyond_chains(result, job.records, noise_model, free_run, executor, asked)
         return result

@@ -15,7 +15,7 @@ _PAST, _MOST_ROWS, _MOST_INPUTS = 10, 8000, 6
 # An error below this share of the output's spread is not worth a larger model.
 _CLOSE_ENOUGH = 0.01
 # What the products must explain: in standard deviations of what chance does, and as a share.
-_SIGNIFICANT, _MATERIAL = 6.0, 0.02
+_SIGNIFICANT, _MATERIAL = 6.0, 0.04
 _OUTLIER = 4.0
 _MEMORIES = (0.0, 0.5, 0.8, 0.95, 0.99)
 _FEWEST_TURNS = 12

@@ -78,15 +78,16 @@ class _Tried:
 
 @dataclass(frozen=True, eq=False)
 class _Judge:
-    """Fits structures with samples held out, on an excerpt where the records are long."""
+    """Fits structures with samples held out. A `lenient` one fits the samples that it scores."""
 
     records: Records
     options: Options
     executor: Executor | None
+    lenient: bool = False
 
     @property
     def folds(self) -> range:
-        return range(_FOLDS if len(self.records) <= _SHORT else 1)
+        return range(_FOLDS if len(self.records) <= _SHORT and not self.lenient else 1)
 
     def tried(
         self, candidates: Sequence[Chain | BlockModel], seeds: range = range(1)
@@ -115,11 +116,9 @@ class _Judge:
         found = []
         for count in map(len, self.records.parts):
             rows = np.arange(count)
-            out = (
-                rows * _BLOCKS // count % _FOLDS == fold
-                if len(self.folds) > 1
-                else rows >= 0.75 * count
-            )
+            out = rows >= (0 if self.lenient else 0.75 * count)
+            if len(self.folds) > 1:
+                out = rows * _BLOCKS // count % _FOLDS == fold
             found.append(out & (rows >= _ALWAYS_FITTED))
         return found
 
@@ -151,6 +150,12 @@ def beyond_chains(
         return replace(chain, warnings=[finding, *chain.warnings]) if asked else chain
 
     assert isinstance(chain.model, BlockModel)
+    if not asked:
+        # A network that is no clear gain on the very samples that it fitted settles the matter.
+        middle = candidates[1][len(candidates[1]) // 2]
+        ours, theirs = replace(judge, lenient=True).tried([middle, chain.model])
+        if not _clearly_better(ours, theirs, chain, judge.records):
+            return chain
     (plain,) = judge.tried([chain.model])
     curves = _by_order(judge, candidates[0])
     curve = _simplest(curves)
@@ -263,7 +268,8 @@ def _held_out(judge: _Judge, task: tuple[Chain | BlockModel, int, int]) -> np.nd
         for part, out in zip(whole.parts, held, strict=True)
     ]
     seed += _SEEDS * (fold + _FOLDS * judge.options.seed)
-    records, options = replace(whole, parts=parts), replace(judge.options, seed=seed)
+    records = whole if judge.lenient else replace(whole, parts=parts)
+    options = replace(judge.options, seed=seed)
     with one_blas_thread(), np.errstate(all="ignore"):
         if isinstance(candidate, BlockModel):
             estimable = Request(records, options, structure=candidate.structure)

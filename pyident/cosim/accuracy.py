@@ -5,6 +5,7 @@ Both compare whole runs, since a small error in each step can add up to a large 
 
 import itertools
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -20,14 +21,15 @@ from pyident.coupling.links import Signal, full_name
 from pyident.coupling.network import Network
 from pyident.coupling.substeps import Refinement
 from pyident.fmi import stepping
+from pyident.fmi.instance import SimulationError
 
 # Shares of an output's range.
 _NOTICEABLE, _SERIOUS = 0.01, 0.05
 _PROPORTIONAL = 0.1  # below this, the error is taken to shrink with the step
 _NUDGE = 1e-4
-# Steps in a run, after the first comparison.
-_MOST_CHECKED, _MOST_CONTROLLED = 50_000, 5_000_000
-_MOST_IN_A_TICK = 2**16
+_SEARCH_SECONDS = 5.0
+# Steps in a tick, and in a run.
+_FEWEST_TRIED, _MOST_IN_A_TICK, _MOST_STEPS = 8, 2**16, 5_000_000
 # A stiff coupling can diverge within the first ticks at many lengths of the step.
 _FIRST_TICKS, _STIFFEST = 20, 1024
 
@@ -57,10 +59,7 @@ def coupling_notes(network: Network, table: np.ndarray) -> list[Finding]:
     compared, plants = Compared.of(network), listed(network.coupled)
     if not compared.slots or len(table) < 2:
         return []
-    try:
-        found = coupling_error(network, table)
-    except RunError:
-        found = None
+    found = coupling_error(network, table)
     if found is None:
         text = f"The coupling of {plants} is unchecked: they do not run at a shorter step."
         return [Finding("coupling-unchecked", text)]
@@ -83,23 +82,29 @@ def coupling_notes(network: Network, table: np.ndarray) -> list[Finding]:
 def coupling_error(network: Network, table: np.ndarray) -> tuple[np.ndarray, float | None] | None:
     """Each compared output's error, and a tick that would do. None if no shorter step exists."""
     compared, again = Compared.of(network), _replaying(network, table)
-    counts = network.step_counts()
-    count, last, errors, rows = next(counts), table, None, len(table)
+    counts, deadline = network.step_counts(), time.monotonic() + _SEARCH_SECONDS
+    count, last, rows, found = next(counts), table, len(table), None
     for finer_count in counts:
-        finer, _ = run_loop(replace(again, refinement=Refinement(finer_count)))
-        if errors is None and compared.shares(table, finer).max() > _NOTICEABLE / 2:
+        try:
+            finer, _ = run_loop(replace(again, refinement=Refinement(finer_count)))
+        except RunError:
+            break
+        if found is None and compared.shares(table, finer).max() > _NOTICEABLE / 2:
             rows = _repeatable_rows(network, table)
         # The error goes with the step, so the finer run still has its share of it.
         beyond = finer + (finer - last) * count / (finer_count - count)
-        errors = compared.shares(table[:rows], beyond[:rows])
         left = compared.shares(last[:rows], beyond[:rows]).max()
         if left < _PROPORTIONAL:
             step = _round_step(network.clock.dt, count * left / (_NOTICEABLE / 2))
-            return errors, step if _takes(network, step) else None
-        if finer_count * len(table) > _MOST_CHECKED:
+            return compared.shares(table[:rows], beyond[:rows]), step if _takes(
+                network, step
+            ) else None
+        found = compared.shares(table[:rows], finer[:rows]), None
+        is_late = finer_count >= _FEWEST_TRIED and time.monotonic() > deadline
+        if is_late or finer_count > _MOST_IN_A_TICK:
             break
         count, last = finer_count, finer
-    return None if errors is None else (compared.shares(table[:rows], finer[:rows]), None)
+    return found
 
 
 def _round_step(dt: float, parts: float) -> float:
@@ -132,9 +137,13 @@ def _repeatable_rows(network: Network, table: np.ndarray) -> int:
     if not any(isinstance(each, ReplayedMember) for each in nudged.members.values()):
         return len(table)
     slots = Compared.of(network).slots
-    moved = np.abs(run_loop(nudged)[0] - table)[:, slots] / stepping.ranges(table[:, slots])
+    try:
+        again = run_loop(nudged)[0]
+    except SimulationError as error:
+        again = table[:2] if error.record is None else error.record
+    moved = np.abs(again - table[: len(again)])[:, slots] / stepping.ranges(table[:, slots])
     lost = np.flatnonzero((moved > _NUDGE).any(axis=1))
-    return max(int(lost[0]), 2) if len(lost) else len(table)
+    return max(int(lost[0]), 2) if len(lost) else max(len(again), 2)
 
 
 @dataclass(frozen=True)
@@ -181,9 +190,7 @@ def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
     sizes: dict[Signal, float] = {}
     may_undo, failed_at, failure = True, -math.inf, None
     for count in network.step_counts():
-        if count > 2 and (
-            count > _MOST_IN_A_TICK or count * network.clock.count > _MOST_CONTROLLED
-        ):
+        if count > 2 and (count > _MOST_IN_A_TICK or count * network.clock.count > _MOST_STEPS):
             break
         allowed = {each: 4 * tolerance * size / count**2 for each, size in sizes.items()}
         refinement = Refinement(count, True, allowed if may_undo else None)

@@ -16,7 +16,13 @@ from pyident.cosim.components.online import ModelBased
 from pyident.cosim.loop import run_loop
 from pyident.cosim.python_member import PythonMember, packed
 from pyident.cosim.record import LoopRecord
-from pyident.cosim.review import growth_warnings, runs_away, seed_warnings, undriven_warnings
+from pyident.cosim.review import (
+    growth_warnings,
+    hurried_warnings,
+    runs_away,
+    seed_warnings,
+    undriven_warnings,
+)
 from pyident.cosim.wiring import Wiring
 from pyident.coupling.links import full_name
 from pyident.coupling.members import Member, PlantMember
@@ -146,6 +152,7 @@ class Cosimulation:
         self._notes = [
             *wiring.notes,
             *self._order.notes,
+            *hurried_warnings(self.network),
             *seed_warnings(wiring.members),
             *undriven_warnings(wiring.members, wiring.links),
             *(note for member in wiring.members.values() for note in self._plant_notes(member)),
@@ -168,6 +175,9 @@ class Cosimulation:
             rows = getattr(error, "record", None)
             if rows is not None:
                 vars(error)["data"] = self._recorded(rows) if len(rows) else None
+            if isinstance(error, RunError) and self.network.coupled and not self._is_controlled:
+                advice = "The step may be too long for the coupled plants. Try tolerance=1e-3."
+                error.args = (f"{error}\n{advice}",)
             raise
         data = self._recorded(table)
         self._refuse_runaway(data)

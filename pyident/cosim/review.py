@@ -1,5 +1,6 @@
 """Signs of trouble in a loop that does run."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyident.cosim.components.sources import Noise
 from pyident.cosim.members import SourceMember
 from pyident.coupling.links import Link, Signal
 from pyident.coupling.members import Member, PlantMember
+from pyident.coupling.network import Network
 from pyident.data.dataset import Dataset
 
 _STRETCHES = 8
@@ -52,6 +54,25 @@ def undriven_warnings(members: Mapping[str, Member], links: Mapping[Signal, Link
         for name, each in members.items()
         if idle and isinstance(each, PlantMember) and each.plant.inputs and not each.inputs
     ]
+
+
+def hurried_warnings(network: Network) -> list[Finding]:
+    """An exported controller that takes several samples of one held measurement."""
+    found = []
+    for name, member in network.members.items():
+        if not (isinstance(member, PlantMember) and member.plant.archive.description.is_export):
+            continue
+        own = member.plant.archive.description.step or math.inf
+        held = network.clock.dt * network.clock.periods[name]
+        if held > 1.5 * own and any(
+            network.members[each].is_plant for each in network.drivers(name)
+        ):
+            text = (
+                f"{name} samples its inputs every {own:g} s, but they are renewed only every "
+                f"{held:g} s. Give dt={own:g}."
+            )
+            found.append(Finding("coupling-error", text, name))
+    return found
 
 
 def growth_warnings(data: Dataset) -> list[Finding]:

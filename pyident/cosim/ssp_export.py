@@ -31,7 +31,7 @@ from pyident.fmi.values import elements
 from pyident.ssp.document import ANNOTATION
 from pyident.ssp.files import DEFAULT_SSD
 from pyident.ssp.ports import family
-from pyident.ssp.structure import IMPLEMENTATIONS
+from pyident.ssp.reader import IMPLEMENTATIONS
 
 _NAMESPACES = {
     "xmlns:pyident": "urn:pyident",
@@ -163,7 +163,9 @@ class _Writer:
                 raise InputError("It is no FMU with a binary. Export it first, with to_fmu.")
             settings |= {key: getattr(plant, key) for key in ("step", "tolerance", "timeout")}
             settings["period"] = member.dt or (0 if archive.description.is_export else None)
-            interface = plant.interface
+            # Left open, the reader would choose the interface that is not late.
+            is_late = plant.on_time(member.inputs, plant.outputs) is not plant
+            interface = "cs" if is_late else plant.interface
         else:
             system = replace(
                 _system(member, period, -(-clock.count // clock.periods[member.name])), dt=period

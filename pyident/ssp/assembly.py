@@ -65,6 +65,15 @@ class Assembly:
         part, plant = self.structure.parts[path], self._plant(path)
         description, settings = part.archive.description, part.settings
         own_step = description.step if description.is_export else None
+        for name in inputs:
+            with located(f"{path}.{name} is driven by a signal"):
+                plant.writable(name)
+        moving = [
+            name
+            for name in inputs
+            if (path, name) in self.driven or self._is_signal((path, name), False)
+        ]
+        plant = plant.on_time(moving, plant.outputs)
         member = PlantMember.of(
             path,
             plant,
@@ -76,9 +85,6 @@ class Assembly:
                 text(each, "name"): number(each, "value") for each in settings.iterfind("Initial")
             },
         )
-        for name in inputs:
-            with located(f"{path}.{name} is driven by a signal"):
-                plant.writable(name)
         member.units = {**member.units, **{name: each.unit for name, each in part.declared.items()}}
         member.unit_definitions = {**self.structure.units, **member.unit_definitions}
         member.outputs += tuple(

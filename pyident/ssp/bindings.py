@@ -34,13 +34,14 @@ class Binding:
     ) -> Iterator[tuple[Signal, float | str]]:
         """`find(owner, name)` gives each settable variable of that name, element by element."""
         parameters = self._content(self.node, "ParameterValues/ParameterSet", notes)
-        given: dict[str, Element] = {}
+        given: dict[str, list[Element]] = {}
         for node in parameters.root.iterfind("Parameters/Parameter"):
-            if given.setdefault(self.node.get("prefix", "") + text(node, "name"), node) is not node:
-                raise InputError(f"The parameter {node.get('name')} is given twice.")
+            given.setdefault(self.node.get("prefix", "") + text(node, "name"), []).append(node)
         entries = [Element("MappingEntry", source=name, target=name) for name in given]
         if (holder := self.node.find("ParameterMapping")) is not None:
             entries = self._content(holder, "ParameterMapping", notes).root.findall("MappingEntry")
+        # Some tools list every target, and leave the source empty where they map nothing.
+        entries = [entry for entry in entries if entry.get("source") != ""]
         mapped = {text(entry, "source") for entry in entries}
         unused, targets = [name for name in given if name not in mapped], set[str]()
         for entry in entries:
@@ -53,7 +54,12 @@ class Binding:
                 unused.append(source if source == target else f"{source} (as {target})")
             for ports in found:
                 with located(f"the parameter {source}"):
-                    yield from _assigned(given[source], parameters, ports, entry)
+                    first, *others = (
+                        list(_assigned(each, parameters, ports, entry)) for each in given[source]
+                    )
+                    if any(each != first for each in others):
+                        raise InputError("It is given twice, with different values.")
+                yield from first
         if unused:
             said = (
                 f"These values, bound to {self.owner or 'the system'} in {parameters.place.name}, "

@@ -15,7 +15,8 @@ from pyident.coupling.links import Signal, full_name
 from pyident.fmi.archive import EXTRA, FORMAT_VERSION, Archive, Zip
 from pyident.fmi.description import BASE_UNITS, Variable
 from pyident.ssp.files import Package, Place
-from pyident.ssp.structure import Structure, read_structure, variant_file
+from pyident.ssp.reader import read_structure, variant_file
+from pyident.ssp.structure import Structure
 
 SYSTEM = EXTRA + "system.json"
 _PACKAGE = EXTRA + "system.ssp"

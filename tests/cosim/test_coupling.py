@@ -50,12 +50,14 @@ def test_a_tolerance_is_met(linear, options):
     assert np.abs(error(data)).max() < 1e-3 * np.ptp(data["a.y1"])
 
 
+@pytest.mark.slow
 def test_an_fmu_that_saves_too_little_is_run_again_instead(linear, source_fmu):
     forgetful = Plant(source_fmu("linear", "#define FORGETFUL\n"), from_source=True).archive
     parts, error = masses(linear, archive=forgetful)
     assert np.abs(error(cosimulate(parts, SPRING, 2, dt=0.2, tolerance=1e-3))).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_rollback_takes_short_steps_only_in_a_fast_transient(linear):
     def steps(**options):
         fast = linear(-200, 200, 1, x0=[1], **options), linear(-1, 200, 1, **options)
@@ -109,7 +111,7 @@ class Counting:
         return {"u": 2 * (1 - inputs["y"])}
 
 
-@pytest.mark.parametrize("isolate", [True, False])
+@pytest.mark.parametrize("isolate", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_controller_keeps_its_rate_while_the_plants_take_shorter_steps(linear, isolate):
     parts = {"a": linear(-1, 1, 1), "b": linear(-2, 2, 1), "c": Counting()}
     connect = {"a.u1": "c.u", "b.u1": "a.y1", "c.y": "b.y1"}
@@ -135,6 +137,23 @@ def test_the_check_runs_no_users_code_again_and_no_unstable_plant_alarms_it(line
     parts = {"a": linear(0.8, 1, 1), "b": linear(-20, 20, 1), "c": Printing()}
     assert not cosimulate(parts, {"a.u1": "c.u", "b.u1": "a.y1", "c.y": "b.y1"}, 15).notes
     assert capsys.readouterr().out.count("step") == 1500
+
+
+@pytest.mark.slow
+def test_an_exported_controller_that_is_served_too_seldom_is_told(linear, finds, tmp_path):
+    parts = {"p": linear(-1, 1, 1), "c": Plant(PID(1, dt=0.1).to_fmu(tmp_path / "c.fmu"))}
+    with finds("coupling-error"):
+        cosimulate(parts, {"c.setpoint": 1, "c.measurement": "p.y1", "p.u1": "c.u"}, 2, dt=0.5)
+
+
+@pytest.mark.slow
+def test_a_coupling_that_diverges_at_the_tick_is_mastered_by_a_tolerance(linear):
+    parts = {"a": linear(0, 100, 1, x0=[1]), "b": linear(0, 0, 0, 1, interface="me")}
+    connect = {"a.u1": "0.5 - b.y1", "b.u1": "a.y1"}
+    with pytest.raises(RunError, match="Try tolerance"):
+        cosimulate(parts, connect, 20, dt=0.5)
+    data = cosimulate(parts, connect, 20, dt=0.5, tolerance=1e-3)
+    assert data["a.y1"] == pytest.approx(0.5 + 0.5 * np.exp(-100 * data.time), abs=1e-3)
 
 
 def test_a_fixed_step_limits_the_exchange_and_says_so(linear, finds):
@@ -187,6 +206,7 @@ def test_an_algebraic_loop_is_solved(linear, options):
     assert data["a.y1"] == pytest.approx(np.repeat([1 / 3, 0, -2], 2), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_algebraic_loop_with_a_state_is_solved():
     def cubic(t, x, u, p):
         return {"x": 1}, {"w": x["x"] - u["u"] ** 3}

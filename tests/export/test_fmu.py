@@ -127,6 +127,7 @@ def test_errors_are_logged_only_on_request(fmu, open_fmu):
             assert len(it.log) == count
 
 
+@pytest.mark.slow
 def test_the_sources_of_two_fmus_link_into_one_program(
     mixer, version, build_c, tmp_path, monkeypatch
 ):

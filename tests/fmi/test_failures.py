@@ -96,7 +96,7 @@ def test_a_log_starts_afresh_and_records_leave_no_files(awkward, fault):
     assert not used.exists()
 
 
-@pytest.mark.parametrize("ending", ["crash", "time limit"])
+@pytest.mark.parametrize("ending", ["crash", pytest.param("time limit", marks=pytest.mark.slow)])
 def test_what_a_worker_started_ends_with_it(tmp_path, ending):
     def job(buffer):
         child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(60)"])

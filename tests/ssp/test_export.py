@@ -71,6 +71,7 @@ connect = { "gain.e" = 1.5, "a.u1" = "gain.u" }
 """
 
 
+@pytest.mark.slow
 def test_commands_run_a_system_and_write_a_scenario_as_one(ssp, xml, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ssp(xml.system("root", map(xml.component, "ab"), [xml.wire("a.y1", "b.u1")]))

@@ -130,10 +130,8 @@ def test_discrete_values_are_mapped(ssp, xml):
         xml.wire("a.is_on", "b.on", mapped("Boolean", "false", "true")),
         xml.wire("a.in_gear", "b.gear", mapped("Enumeration", "low", "high")),
     ]
-    exchange = 'implementation="ModelExchange"'
     elements = [
-        xml.component(name, xml.bound({"gear": 'Enumeration value="low"'}), more=exchange)
-        for name in "ab"
+        xml.component(name, xml.bound({"gear": 'Enumeration value="low"'})) for name in "ab"
     ]
     data = run(
         ssp(xml.system("root", elements, wires, count="input")), {"count": Schedule({0: 1, 1: 2})}
@@ -160,6 +158,7 @@ def test_later_and_outer_bindings_win(ssp, xml):
 def test_bindings_from_files_with_a_prefix_and_a_mapping(ssp, xml, lag):
     entries = f'<ssm:MappingEntry source="gain" target="b.b11">{SCALED}</ssm:MappingEntry>'
     entries += '<ssm:MappingEntry source="length" target="b.u1"/>'
+    entries += '<ssm:MappingEntry source="" target="b.a11"/>'
     files = {
         "resources/a values.ssv": xml.parameters({"b11": 2, "u1": 3}),
         "resources/b.ssv": xml.parameters({"gain": 2, "length": 'Real value="50" unit="cm"'}),

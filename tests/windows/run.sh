@@ -52,6 +52,6 @@ windows -m pyident run tanks --out out
 echo "== A compiled fit, and its export"
 windows "$project/tests/windows/fit_and_export.py"
 echo "== Tests"
-[ $# -ge 1 ] || set -- "$project"/tests/{fmi,cli/test_frame.py}
-windows -m pytest -q -p no:cacheprovider -m "not slow and not binary" "$@"
+[ $# -ge 1 ] || set -- "$project"/tests/{fmi,cli/test_frame.py,ssp/test_systems.py}
+windows -m pytest -q -p no:cacheprovider -m "not binary" "$@"
 echo "== Passed"

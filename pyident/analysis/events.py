@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from pyident.analysis.whitening import Colour
-from pyident.engine.filters import filtered
+from pyident.engine.filters import Filter, impulse
 
 # A jump is sudden, as when a meter is zeroed, or comes through a lag, as a change of load does.
 _LAGS = (0.0, 3.0, 9.0, 27.0, 81.0)
@@ -82,15 +82,18 @@ def likely_events(
         return
     shapes = [Event("drift", record), *(Event("jump", record, 0, lag) for lag in _LAGS)]
     shapes = [each for each in shapes[: 2 if count > _LONG else None] if each.scale < count / 6]
-    plain = np.column_stack([each.columns(count)[:, 0] for each in shapes])
-    size, pace = 2 << (count - 1).bit_length(), float(np.median(np.diff(rows)))
-    spectra = np.fft.rfft(np.vstack([errors, taken.T]), size)
-    for shape, template in zip(shapes, plain.T, strict=True):
-        template = template if colour.white else filtered(colour.d, colour.c, template)
-        overlaps = np.fft.irfft(spectra * np.fft.rfft(template, size).conj(), size)[:, :count]
-        energy = np.cumsum(template**2)[::-1]
-        left = energy - np.sum(overlaps[1:] ** 2, axis=0)
-        gains = np.where(left > 1e-6 * energy, overlaps[0] ** 2 / np.maximum(left, 1e-300), 0.0)
+    pace = float(np.median(np.diff(rows)))
+    # The overlaps with a shape at each of its times are the columns, filtered backwards in time.
+    backwards = np.column_stack([errors[::-1], taken[::-1], impulse(count)])
+    summed = Filter(colour.d, np.convolve(colour.c, [1.0, -1.0]))(backwards)
+    for shape in shapes:
+        pole = np.exp(-1 / shape.scale) if shape.scale else 0.0
+        shaping = ([0, 1 / count], [1, -1]) if shape.kind == "drift" else ([1 - pole], [1, -pole])
+        shaped = Filter(*shaping)(summed)
+        own, others = shaped[::-1, 0], shaped[:, 1:-1]
+        energy = np.cumsum(shaped[:, -1] ** 2)[::-1]
+        left = energy - np.einsum("ij,ij->i", others, others)[::-1]
+        gains = np.where(left > 1e-6 * energy, own**2 / np.maximum(left, 1e-300), 0.0)
         if not shape.scale:
             yield float(gains[0]), shape
         best = 2 + int(np.argmax(gains[2:-3]))

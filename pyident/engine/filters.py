@@ -1,12 +1,12 @@
 """Linear filters on arrays. The engine runs them, since importing scipy.signal outlasts a fit."""
 
 import math
-from functools import lru_cache
+from functools import cache
 
 import casadi as ca
 import numpy as np
 
-from pyident.engine.run import State, run
+from pyident.engine.columns import ColumnFilter
 from pyident.engine.step import Step
 
 
@@ -14,15 +14,19 @@ class Filter:
     """num/den in ascending powers of q⁻¹, from rest, on each column. It keeps its state."""
 
     def __init__(self, num: np.ndarray | list[float], den: np.ndarray | list[float]) -> None:
-        self._sizes = len(num), len(den)
-        self._coefficients = np.concatenate([num, den]) / den[0]
-        self._state: State | None = None
+        # Zeros let a few kernels serve all orders.
+        size = max(len(num), len(den), 2)
+        self._coefficients = np.zeros((2, size + size % 2))
+        self._coefficients[0, : len(num)], self._coefficients[1, : len(den)] = num, den
+        self._coefficients /= den[0]
+        self._state: np.ndarray | None = None
 
     def __call__(self, signals: np.ndarray) -> np.ndarray:
-        matrix = signals.reshape(len(signals), -1)
-        step = _filter_step(*self._sizes, matrix.shape[1])
-        self._state = self._state or State(np.zeros(step.nx), [])
-        return run(step, self._coefficients, matrix, self._state).reshape(signals.shape)
+        matrix, kernel = signals.reshape(len(signals), -1), _kernel(self._coefficients.shape[1])
+        _, found, self._state = kernel(
+            self._coefficients.ravel(), matrix[:, :0], matrix, self._state
+        )
+        return found.reshape(signals.shape)
 
 
 def filtered(
@@ -58,21 +62,17 @@ def stabilised(den: np.ndarray, limit: float) -> np.ndarray:
 
 
 def observer_form(x: ca.SX, u: ca.SX, num: list[ca.SX], den: list[ca.SX]) -> tuple[ca.SX, ca.SX]:
-    """One step of num/den, whose first denominator coefficient is taken as 1.
-
-    Each column of x and u is a signal of its own.
-    """
+    """One step of num/den, whose first denominator coefficient is taken as 1."""
     size = x.size1()
     b, a = (ca.vcat([*each, ca.SX(size + 1 - len(each), 1)]) for each in (num, den))
-    moved = ca.vertcat(x, ca.SX(1, u.size2())) + b @ u
-    y = moved[0, :]
-    return ca.densify((moved - a @ y)[1:, :]), ca.densify(y)
+    moved = ca.vertcat(x, 0) + b * u
+    y = moved[0]
+    return ca.densify((moved - a * y)[1:, :]), ca.densify(y)
 
 
-@lru_cache(maxsize=256)
-def _filter_step(num_size: int, den_size: int, columns: int) -> Step:
-    p, u = ca.SX.sym("p", num_size + den_size), ca.SX.sym("u", columns)
-    x = ca.SX.sym("x", max(num_size, den_size) - 1, columns)
+@cache
+def _kernel(size: int) -> ColumnFilter:
+    x, u, p = ca.SX.sym("x", size - 1), ca.SX.sym("u"), ca.SX.sym("p", 2 * size)
     coefficients = ca.vertsplit(p)
-    x_next, y = observer_form(x, u.T, coefficients[:num_size], coefficients[num_size:])
-    return Step.of(ca.vec(x), u, p, x_next=x_next, y=y, x_start=0 * x)
+    x_next, y = observer_form(x, u, coefficients[:size], coefficients[size:])
+    return ColumnFilter(Step.of(x, u, p, x_next=x_next, y=y, x_start=0 * x), size - 1)

@@ -135,8 +135,8 @@ class Code:
         return self.value(f"load {kind}, ptr {self.at(base, index)}, align 8")
 
     def store(self, value: str, base: str, index: int | str = 0, kind: str = "double") -> None:
-        address = self.at(base, index)
-        self.lines.append(f"store {kind} {value}, ptr {address}, align 8")
+        place = self.at(base, index)
+        self.lines.append(f"store {kind} {value}, ptr {place}, align 8")
 
     def select(self, condition: str, yes: str, no: str) -> str:
         return self.value(f"select i1 {condition}, double {yes}, double {no}")
@@ -174,8 +174,8 @@ class Code:
         a, b = operands[0], operands[-1]
         if kind in _C_FUNCTIONS:
             arguments = ", ".join(f"double {each}" for each in operands)
-            address = _address(_C_FUNCTIONS[kind])
-            return self.value(f"call double inttoptr (i64 {address} to ptr)({arguments})")
+            entry = _address(_C_FUNCTIONS[kind])
+            return self.value(f"call double inttoptr (i64 {entry} to ptr)({arguments})")
         if kind in _COMPARISONS:
             return self.select(self.compare(_COMPARISONS[kind], a, b), ONE, ZERO)
         if kind == ca.OP_IF_ELSE_ZERO:
@@ -193,6 +193,11 @@ class Code:
             yes, no = (second, ZERO) if kind == ca.OP_AND else (ONE, second)
             return self.select(self.compare("une", a), yes, no)
         raise Untranslatable(f"operation {kind}")
+
+
+def padded(count: int) -> int:
+    """Up to whole vectors."""
+    return -(-count // LANES) * LANES
 
 
 def literal(number: float) -> str:

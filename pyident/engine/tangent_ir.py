@@ -11,7 +11,7 @@ from itertools import accumulate
 
 import casadi as ca
 
-from pyident.engine.llvm_ir import LANES, MINUS_ONE, NOTHING, ONE, VECTOR, Code, literal
+from pyident.engine.llvm_ir import LANES, MINUS_ONE, NOTHING, ONE, VECTOR, Code, literal, padded
 from pyident.engine.step import NEGLIGIBLE
 
 _MOST_IN_A_BLOCK, _BLOCK_NUMBERS = 32, 2**15
@@ -36,10 +36,6 @@ class Pattern:
     def width(self) -> int:
         """Of a row [J | y] with its padding."""
         return padded(self.free + 1)
-
-
-def padded(count: int) -> int:
-    return -(-count // LANES) * LANES
 
 
 @dataclass

@@ -114,7 +114,8 @@ def fit(
         if not isinstance(wanted, Chain):
             return _chosen(records, wanted, noise_model, job.options, executor)
         request = Request(records, job.options, noise_model, structure=wanted, start=job.start)
-        _require_few_parameters(request)
+        if method == "pem":  # the others first say which structures they take
+            _require_few_parameters(request)
         return _estimator(method, wanted)(request, executor)
 
     def whole(job: Job) -> FitResult:

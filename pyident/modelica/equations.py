@@ -66,7 +66,8 @@ class Equations(Interpreter):
         self._table_clocks = self._without_table_clocks()
         for name in self.declared:
             self.variable(name, {})
-        self.always = self._residuals("equations", "algorithm", self._bindings(self.variables))
+        given = [*self._bindings(self.variables), *self._time_tables()]
+        self.always = self._residuals("equations", "algorithm", given)
         discrete = self.events.discrete
         constant = [self._rate(symbol) for symbol in discrete.values()]
         self.residuals = [*self.events.between(self.always), *constant]
@@ -132,11 +133,23 @@ class Equations(Interpreter):
         for section in self.flat.model.sections:
             for clause in section.find_data("when_line"):
                 called = [classes.get(str(call.children[0])) for call in clause.find_data("call")]
-                if "nextTimeEvent" in map(table_function, filter(None, called)):
+                offsets = [name for name, _ in _time_table_lines(clause)]
+                if offsets or "nextTimeEvent" in map(table_function, filter(None, called)):
                     clauses.append(clause)
-                    for line in clause.find_data("equality"):
-                        self._values[str(line.children[0].children[0])] = 0.0
+                    lines = [*clause.find_data("equality"), *clause.find_data("assignment")]
+                    targets = (n for line in lines for n in line.children[0].find_data("reference"))
+                    names = {str(each.children[0]) for each in targets} - set(offsets)
+                    self._values |= dict.fromkeys(names, 0.0)
         return clauses
+
+    def _time_tables(self) -> Sides:
+        """Sources.TimeTable gives a·time + b. With a at 0, b is the table's value."""
+        sides = []
+        for name, call in (each for c in self._table_clocks for each in _time_table_lines(c)):
+            rows, offset, start, time, _, _, shift = (self.value(e, {}) for e in call.children[1:])
+            table = self._table("TimeTable", *tables.plain_time_table(rows, start, shift))
+            sides.append((self.variables[name], offset + table.call("getValue", 1, time)))
+        return sides
 
     def _table(self, kind: str, *arguments: Value) -> tables.Table:
         table = tables.Table(kind, list(arguments), self._stored_table, self._assert)
@@ -178,6 +191,8 @@ class Equations(Interpreter):
         self.updates += [self.variables[name] - value for name, value in after.items()]
 
     def _run_when_line(self, frame: Any, *parts: Any) -> None:
+        if Tree("when_line", list(parts)) in self._table_clocks:
+            return
         for condition, body in zip(parts[::2], parts[1::2], strict=True):
             if condition is not parts[0]:
                 raise unsupported("`elsewhen` in an algorithm")
@@ -337,6 +352,16 @@ class Equations(Interpreter):
         symbol = ca.SX.sym(f"delay({len(self.delays) + 1})")
         self.delays.append(Delay(symbol, ca.SX(signal), ca.SX(time)))
         return symbol
+
+
+def _time_table_lines(clause: Any) -> list[tuple[str, Any]]:
+    """Where a clause gets the line of a Sources.TimeTable: the name of its offset, and the call."""
+    found = []
+    for targets, call in (line.children for line in clause.find_data("assignment")):
+        is_call = call.data == "call" and len(call.children) == 8 and len(targets.children) == 4
+        if is_call and str(call.children[0]).endswith(".getInterpolationCoefficients"):
+            found.append((str(targets.children[1].children[0]), call))
+    return found
 
 
 def _nested_names(names: Any) -> dict[str, Any]:

@@ -44,6 +44,11 @@ def c_function(external: str) -> str | None:
     return match[1] if match else None
 
 
+def plain_time_table(rows: Value, start: Value, shift: Value) -> list[Value]:
+    """The arguments of the external time table that equals a Sources.TimeTable."""
+    return [_NO_NAME, _NO_NAME, rows, start, [2], _LINEAR, _LAST_TWO, shift]
+
+
 def stored_name(file: str, table: str) -> str:
     """The function under which a build keeps a file's table in the flat text."""
     return re.sub(r"[^\w.]", "_", f"table.{table}.in.{file}")

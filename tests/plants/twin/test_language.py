@@ -283,3 +283,13 @@ def test_a_sample_is_cut_at_a_time_tables_jumps_and_corners():
     y, _, scheme = response(tabled("TimeTable", rows, "0.3, {2}, 1, 1, 0.3, 1, false", call))
     assert scheme.substeps == 1
     np.testing.assert_allclose(y, np.minimum(after(0.3), 1.1) ** 2 / 2 + 3 * after(1.4), atol=1e-6)
+
+
+def test_the_time_table_that_is_written_in_modelica():
+    body = f"""{STATE} Real a; Real b; Integer last; discrete Real next(fixed = true);
+      equation der(y) = a * time + b;
+      algorithm when {{time >= pre(next), initial()}} then
+        (a, b, next, last) := 'M.getInterpolationCoefficients'(
+          {{{{0.0, 0.0}}, {{1.0, 2.0}}}}, 1.0, 0.6, time, last, 1e-13, 0.6);
+      end when;"""
+    np.testing.assert_allclose(response(twin(body))[0], T + after(0.6) ** 2, atol=1e-6)

@@ -41,6 +41,7 @@ from pyident.estimate.methods.shared_denominator.estimators import rank_test as 
 from pyident.estimate.methods.shared_denominator.rank import RankTest as RankTest
 from pyident.estimate.methods.step_test.cascade import CascadeFit as CascadeFit
 from pyident.estimate.methods.step_test.cascade import fit_cascade as fit_cascade
+from pyident.estimate.physical.profile import Profile as Profile
 from pyident.estimate.physical.result import Calibration as Calibration
 from pyident.estimate.planning.design import design_experiment as design_experiment
 from pyident.estimate.planning.identifiability import Identifiability as Identifiability

@@ -170,6 +170,7 @@ def plant_recordings(
         clocks.append(
             None if first is None else Clock(first - conditions.absolute_start(data), is_dated)
         )
+        parts[0].notes += tuple(note for note in run.notes if note.subject == "time")
         for part in parts:
             time = None if first is None else first + (part.start - data.start)
             found.append(

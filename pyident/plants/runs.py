@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -121,7 +122,23 @@ class Run:
         is_early = first - lead < plant.archive.description.start_time
         if is_early and start_time is None and not self.feels_the_clock():
             return self  # many FMUs cannot begin before their own start
-        return replace(self, origin=first - lead, start=first)
+        timed = replace(self, origin=first - lead, start=first)
+        if start_time is None and plant.reads_clock is None and not timed._can_begin():
+            text = f"{plant.name} cannot begin at the log's {first:g} s, so its own start counts."
+            return replace(self, notes=(*self.notes, Finding("start-value-ignored", text, "time")))
+        return timed
+
+    def _can_begin(self) -> bool:
+        """False if the FMU takes its first step from its own start time, but not from `origin`."""
+        archive = self.plant.archive
+        if self.origin == archive.description.start_time or archive.learned.get("begins late"):
+            return True
+        for origin in (self.origin, None):
+            with suppress(RunError):
+                replace(self, u=self.u[:2], settling_samples=0, origin=origin).outputs_matrix()
+                archive.learned["begins late"] = origin is not None
+                return origin is not None
+        return True
 
     def feels_the_clock(self) -> bool:
         """Whether the time matters. An FMU that hides its equations is run at two times."""

@@ -25,10 +25,12 @@ class Profile:
     Attributes:
         name: The parameter.
         value: Its estimate.
-        low, high: The interval's ends.
+        low: The interval's lower end.
+        high: Its upper end.
         closed: For each end, whether the data sets it. An open one is a bound, or infinite.
         level: The confidence, such as 0.95.
-        values, deviance: The points tried, and twice the log-likelihood that each loses.
+        values: The points that were tried.
+        deviance: Twice the log-likelihood that each of them loses.
         threshold: The deviance at a closed end.
     """
 

@@ -185,3 +185,14 @@ def test_a_plant_that_integrates_says_that_it_has_no_rest(finds):
     assert model.steady_state(0.0).tolist() == [1]
     with finds("no-steady-state"):
         model.steady_state(1.0)
+
+
+@pytest.mark.cc
+def test_an_fmu_that_hides_its_equations_gets_the_logs_time_if_it_can(awkward, fault, finds):
+    data = Dataset({"u": np.ones(8)}, dt=0.5, start=50.0)
+    with pytest.raises(pyident.SimulationError, match="t = 2 s"):
+        awkward.simulate(data, outputs="y", parameters=fault("nan", at=52.0))
+    late = awkward.with_parameters(fault("crash", at=20.0))
+    late.archive.learned.clear()
+    with finds("start-value-ignored"):
+        assert late.simulate(data, outputs="y").y[2] == pytest.approx(2 - 2 / np.e)

@@ -83,6 +83,10 @@ def command(
         Repeated,
         option("--noise", "TEXT|PORT=STD", "arma(nc,nd), or a known noise level. Repeats."),
     ] = None,
+    process_noise: Annotated[
+        Repeated,
+        option("--process-noise", "STATE[=STD]", "A state that disturbances move. Repeats."),
+    ] = None,
     loss: LossOption = "squared",
     settle: Annotated[
         float, option("--settle", "SECONDS", "First hold the first input this long.")
@@ -117,6 +121,10 @@ def command(
     if len(models) > 1:
         raise InputError(f"--noise names {len(models)} noise models; keep one.")
     known = assignments([each for each in noise or () if each not in models], "--noise", "PORT=STD")
+    noisy = {
+        name.strip(): parse_number(text, f"--process-noise {name}") if equals else None
+        for name, equals, text in (each.partition("=") for each in process_noise or ())
+    }
     plant = Plant(source, **vars(settings))
     if modelica:
         extended_class(plant, modelica)
@@ -128,7 +136,7 @@ def command(
         result = calibrate(
             plant.with_parameters(given), data, bounds,
             per_recording=per_file(per_recording), start_time=start_times(start_time),
-            initial=initial, settle=settle, solver=solver,
+            initial=initial, settle=settle, solver=solver, process_noise=noisy,
             noise=next(iter(models), None), loss=loss, max_iterations=max_iterations,
             noise_std={name: parse_number(text, f"--noise {name}") for name, text in known.items()},
             starts=starts, shooting=shooting, derivatives=derivatives, seed=seed, executor=executor,
@@ -242,6 +250,9 @@ def _answer(
                 for each in profiles
             },
             "binary_gap": result.binary_gap,
+            "noise": result.noise,
+            "process_noise": result.process_noise,
+            "log_likelihood": result.log_likelihood,
             "trials": result.trials,
             "rejected": result.rejected,
             "files": written,
@@ -251,6 +262,7 @@ def _answer(
             table(["Parameter", "Estimate", "Std", "Start", "Unit"], rows),
             "\n".join(repr(each).strip("<>") for each in profiles),
             table(["Output", "Free-run RMSE", "Fit (%)"], scores),
+            result.noise_text() if result.process_noise else "",
             "\n".join(f"Wrote {path}." for path in written.values()),
         ],
         warnings=result.warnings,

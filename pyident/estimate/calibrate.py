@@ -16,6 +16,7 @@ from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.monitor import watched
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
+from pyident.estimate.physical import process_noise as filtering
 from pyident.estimate.physical import request
 from pyident.estimate.physical.estimable import PlantEstimable
 from pyident.estimate.physical.refits import REFITS
@@ -41,6 +42,7 @@ def calibrate(
     start_time: float | Sequence[float] | None = None,
     noise: str | Noise | Mapping[str, float] | None = None,
     noise_std: Mapping[str, float] | None = None,
+    process_noise: filtering.ProcessNoise = None,
     loss: str = "squared",
     settle: float = 0.0,
     constraints: Callable[[Any], Any] | None = None,
@@ -68,6 +70,8 @@ def calibrate(
             it is the log's own time. A dated log needs it, if the model reads the clock.
         noise: a noise model, such as "arma(1,1)". A mapping counts as `noise_std`.
         noise_std: outputs' standard deviations, where known. The others are estimated.
+        process_noise: states that unmeasured disturbances move. The likelihood is then that of a
+            Kalman filter. A mapping gives each one's known standard deviation in a sample, or None.
         loss: "squared", or "huber" or "cauchy" against outliers.
         settle: seconds for which the plant first holds each recording's first input.
         constraints: from the parameters by name to relations, as `lambda p: [p["a"] <= p["b"]]`.
@@ -150,7 +154,10 @@ def calibrate(
     }  # fmt: skip
     estimable = TwinEstimable(**problem, twin=twin) if twin else PlantEstimable(**problem)
     has_choice = derivatives == "auto" and shooting != "multiple" and plant.runs_by != "twin"
-    if isinstance(estimable, TwinEstimable) and has_choice and estimable.loses_to_binary():
+    refits = (*REFITS, with_disturbance, filtering.suggest_process_noise)
+    if process_noise:
+        estimable = filtering.with_process_noise(estimable, process_noise, no_twin)
+    elif isinstance(estimable, TwinEstimable) and has_choice and estimable.loses_to_binary():
         estimable = PlantEstimable(**problem, spares_twin=True)
     estimator = Estimator[PlantEstimable](estimable, executor)
     # Other tools' FMUs never have a twin, which is no news.
@@ -166,11 +173,11 @@ def calibrate(
 
     try:
         with watched():
-            estimator.run(refits=(*REFITS, with_disturbance))
+            estimator.run(refits=filtering.FILTER_REFITS if process_noise else refits)
     except KeyboardInterrupt:
         if not estimator.salvage():
             raise
-    result = calibration_of(estimator)
+    result = filtering.with_filter(calibration_of(estimator), estimator)
     trials.executor = None  # which the caller may now close
     warn(*result.cautions)
     return result

@@ -147,19 +147,18 @@ class Source:
 
 
 def found_noise(given: Any, dt: float) -> tuple[dict[str, float], dict[str, float] | None]:
-    """The noise of the measurements and of the states, as far as a result has found them."""
+    """The noise of the measurements and of the states, as far as a fit has found them."""
+    model = given.model if isinstance(given, FitResult) else given
+    if isinstance(model, CalibratedPlant) and (walks := model.history.process_noise):
+        longer = float(np.sqrt(dt / model.dt))
+        return dict(model.history.noise), {name: std * longer for name, std in walks.items()}
     if not isinstance(given, FitResult):
         return {}, None
     noise = getattr(given, "noise", None)
     if not isinstance(noise, Mapping):
         errors = np.atleast_1d(given.scores.prediction.rmse).tolist()
         noise = dict(zip(given.scores.outputs, errors, strict=True))
-    process = getattr(given, "process_noise", None) or {}
-    longer = np.sqrt(dt / given.model.dt)
-    return (
-        {name: float(std) for name, std in noise.items() if std > 0},
-        {name: float(std * longer) for name, std in process.items()} or None,
-    )
+    return {name: float(std) for name, std in noise.items() if std > 0}, None
 
 
 def by_name(

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
-from pyident.engine.run import run
+from pyident.engine.run import evaluate, run
 from pyident.engine.step import Step, column
 
 # Up to this many uncertain states, the covariance's arithmetic is written out in scalars.
@@ -155,6 +155,14 @@ def foretold(belief: Belief, x: Any, expected: Any) -> Any:
 def innovations(belief: Belief, x: Any, expected: Any) -> Any:
     """For `noisy_filter` to show: the innovations, and then their variances."""
     return ca.vertcat(belief.innovations, belief.innovation_variances)
+
+
+def outputs_ahead(step: Step, x: np.ndarray, u: np.ndarray, samples: int) -> np.ndarray:
+    """Each sample's outputs, from the state `x` of so many samples before. No p, and no lines."""
+    x, each = x.copy(), step.function.map(len(u))
+    for _ in range(min(samples, len(u))):
+        x[1:] = evaluate(each, x, u, np.empty(0), np.empty(0))[0].reshape(x.shape)[:-1]
+    return evaluate(each, x, u, np.empty(0), np.empty(0))[1].reshape(len(u), step.ny)
 
 
 def smoothed_run(

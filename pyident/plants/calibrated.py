@@ -25,6 +25,7 @@ from pyident.export.variants import after_settling
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import input_level, input_matrix, matched, whole_number
 from pyident.models.initial import estimated_state
+from pyident.models.kalman import foretold, noisy_filter, outputs_ahead, with_lines_as_states
 from pyident.models.model import Model
 from pyident.models.noise import Filters, Noise, coefficients
 from pyident.models.noise import predictor as with_noise
@@ -63,7 +64,7 @@ class CalibratedPlant(Model):
     The ports have the data's units. `history` is what the recordings tell of further runs.
     """
 
-    _internals = frozenset(("recordings", "history", "scheme", "late"))
+    _internals = frozenset(("recordings", "history", "scheme", "late", "with_noise_levels"))
     kind = "calibrated-plant"
     version = 2
 
@@ -134,6 +135,8 @@ class CalibratedPlant(Model):
             )
         step = discretise(self._problem, self.scheme, self.dt, self.late)
         p, filters = self._noise_filters
+        if predictor and self.history.process_noise:
+            return self._filter(foretold)
         if predictor and self.noise is None and self._problem.x.numel():
             return self._observer, p
         return (with_noise(step, filters), p) if predictor else (step, np.empty(0))
@@ -161,9 +164,12 @@ class CalibratedPlant(Model):
             )
         if scheme and (is_other or recording.known.keys() - self.history.states):
             scheme = careful_scheme(plant, self.inputs, self.outputs, recording.dt, scheme)
+        longer = math.sqrt(recording.dt / self.dt)
+        walks = {name: std * longer for name, std in self.history.process_noise.items()}
+        history = History(recording.model_time, noise=self.history.noise, process_noise=walks)
         vars(model).update(
             plant=plant, scheme=scheme, dt=recording.dt if is_other else self.dt,
-            history=History(recording.model_time), _linear=recording.linear_inputs,
+            history=history, _linear=recording.linear_inputs,
         )  # fmt: skip
         return model
 
@@ -257,6 +263,36 @@ class CalibratedPlant(Model):
             warn(Finding("initial-state", message))
         whole = self._recording(u, np.zeros((len(u), len(self.outputs))))
         return whole.in_own_units(plant, plant.simulate(**whole.as_run, settle=settle).y_matrix)
+
+    def follow(
+        self, u: np.ndarray, y: np.ndarray, init: int, steps: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if not (self.history.process_noise and len(u)):
+            return super().follow(u, y, init, steps)
+        inputs, (step, p) = self._with_slopes(u), self._filter(lambda belief, x, expected: x)
+        start = self._start(inputs, y[:init]).vector
+        state = State(np.pad(start, (0, step.nx - len(start))), [])
+        x = run(step, p, predictor_inputs(inputs, y), state)[:, : len(start)]
+        free = with_lines_as_states(*self.stepping())
+        return self.free_run(u, y[:init]), outputs_ahead(free, x, inputs, steps - 1)
+
+    def with_noise_levels(
+        self, noise: dict[str, float], process_noise: dict[str, float]
+    ) -> "CalibratedPlant":
+        """A copy whose predictor is the Kalman filter for these standard deviations."""
+        model = copy(self)
+        vars(model)["history"] = replace(self.history, noise=noise, process_noise=process_noise)
+        return model
+
+    def _filter(self, shown: Any) -> tuple[Step, np.ndarray]:
+        step, history = with_lines_as_states(*self.stepping()), self.history
+        noisy = list(map(self.plant.states.index, history.process_noise))
+        variances = np.square([*history.noise.values(), *history.process_noise.values()])
+        return noisy_filter(step, noisy, np.empty(0), shown), variances
+
+    def _predicted(self, u: np.ndarray, y: np.ndarray, start: State) -> tuple[np.ndarray, State]:
+        has_filter = bool(self.history.process_noise)  # whose state holds the delay lines
+        return super()._predicted(u, y, State(start.vector, []) if has_filter else start)
 
     def _recording(self, u: np.ndarray, y: np.ndarray) -> Recording:
         data = Dataset(

@@ -46,6 +46,8 @@ class _History(Strict):
     digests: list[str]
     numbers: list[int]
     states: list[str]
+    noise: dict[str, Annotated[FiniteFloat, Field(gt=0)]] = Field(default_factory=dict)
+    process_noise: dict[str, Annotated[FiniteFloat, Field(ge=0)]] = Field(default_factory=dict)
 
     def read(self) -> History:
         counted = sorted(set(self.numbers)) == list(range(len(set(self.numbers))))
@@ -53,7 +55,7 @@ class _History(Strict):
             raise InputError("its history does not tell the same of each recording.")
         clock = Clock(**dict(self.clock)) if self.clock else None
         lists = tuple(self.values), tuple(self.digests), tuple(self.numbers), tuple(self.states)
-        return History(self.start_time, clock, *lists)
+        return History(self.start_time, clock, *lists, self.noise, self.process_noise)
 
 
 class _Saved(SavedModel):
@@ -86,6 +88,10 @@ def from_document(document: dict[str, Any], blocks: Any = ()) -> CalibratedPlant
     for port in saved.inputs:
         plant.writable(port.name)
     plant.readable([port.name for port in saved.outputs])
+    if saved.history and (noisy := saved.history.process_noise):
+        outputs = [port.name for port in saved.outputs]
+        if list(saved.history.noise) != outputs or noisy.keys() - set(plant.states):
+            raise InputError("its noise levels are not those of its outputs and states.")
     scheme = Scheme(**dict(saved.scheme)) if saved.scheme else None
     return CalibratedPlant(
         plant,

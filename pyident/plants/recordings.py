@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -99,6 +99,8 @@ class History:
         digests: By which each is known again.
         numbers: Of the Dataset from which each was cut.
         states: Those of the parameters that only set the initial state.
+        noise, process_noise: Standard deviations, if a Kalman filter gave the likelihood: of the
+            outputs, and of the states in one of the model's samples.
     """
 
     start_time: float | None = None
@@ -107,6 +109,8 @@ class History:
     digests: tuple[str, ...] = ()
     numbers: tuple[int, ...] = ()
     states: tuple[str, ...] = ()
+    noise: dict[str, float] = field(default_factory=dict)
+    process_noise: dict[str, float] = field(default_factory=dict)
 
     def without(self, names: Container[str]) -> "History":
         kept = ({n: value for n, value in each.items() if n not in names} for each in self.values)

@@ -75,7 +75,9 @@ def _parameters(result: Calibration) -> Section:
 def _search(result: Calibration) -> Section:
     section = Section("Search").text(f"It {method_text(result)}")
     outputs = result.model.outputs
-    if outputs[1:]:
+    if result.process_noise:
+        section.text(f"The errors below are a Kalman filter's. {result.noise_text()}")
+    elif outputs[1:]:
         noise = ", ".join(f"{number(std, 2)} in {name}" for name, std in result.noise.items())
         section.text(f"The outputs are weighted by their noise: {noise}.")
     rows = [

@@ -17,7 +17,7 @@ from pyident.cosim.components.dynamics import Extras, StepDynamics, times
 from pyident.cosim.components.extended import Extended, filter_step
 from pyident.cosim.components.mpc_design import Response, read_before_moving
 from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
-from pyident.cosim.components.program import FAILED, Program, form_of
+from pyident.cosim.components.program import FAILED, SOLVED, Program, form_of
 from pyident.cosim.components.uncertainty import Uncertainty
 from pyident.data.dataset import Names, as_names
 from pyident.engine.step import Step, column
@@ -29,6 +29,8 @@ from pyident.models.arguments import whole_number
 _SOFT = 1e3  # the weight of passing an output's limit, beside that of its error
 _NOISE = 0.01  # of an output's reach; only its ratio to the loads' walks matters
 _FIRST_LOAD = 3.0  # walks
+# A move in spans, a cost in squared reaches, and the share of it that another guess must reach.
+_STILL, _SMALL_COST, _BETTER = 1e-4, 1e-5, 0.9
 _MOST_UNKNOWNS = 2000
 
 
@@ -281,11 +283,29 @@ class _Running:
         guess = np.append(self._plan / span, self._slack)
         given = np.concatenate([self._belief.x, u, np.clip(target, *self._range)])
         w, status = self._program.solve(guess, given, self._box, self._limits)
+        if status == SOLVED and self._program.form == "nonlinear":
+            w = self._unstuck(w, given, u[mpc._moved])
         plan, slack = np.split(w, [self._plan.size])
         self._found = plan.reshape(self._plan.shape) * span, slack.reshape(self._slack.shape)
         last = u[mpc._moved]
         first = np.clip(self._found[0][0], last - self._rates, last + self._rates)
         self.y[:] = *np.clip(first, mpc._low, mpc._high), status, time.perf_counter() - began
+
+    def _unstuck(self, w: np.ndarray, given: np.ndarray, last: np.ndarray) -> np.ndarray:
+        """Where the model is flat, as in a dead zone, no small move helps. So if the plan stands
+        still though an error remains, large moves of each input are tried as other guesses."""
+        mpc, program, span = self._mpc, self._program, self._mpc._response.span
+        moves = w[: self._plan.size].reshape(self._plan.shape) - last / span
+        if np.abs(moves).max() > _STILL or (best := program.cost(w, given)) < _SMALL_COST:
+            return w
+        reach = np.minimum(self._rates * np.arange(1, mpc.horizon + 1)[:, None], span / 2)
+        for direction in np.vstack([np.eye(len(span)), -np.eye(len(span))]):
+            plan = np.clip(last + direction * reach, mpc._low, mpc._high)
+            guess = np.append(plan / span, self._slack)
+            other, status = program.solve(guess, given, self._box, self._limits)
+            if status != FAILED and (cost := program.cost(other, given)) < _BETTER * best:
+                w, best = other, cost
+        return w
 
     def advance(self) -> None:
         self._known = np.where(self._seen, self.u, self._known)

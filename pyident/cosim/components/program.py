@@ -109,7 +109,10 @@ class Program:
             return guess, FAILED
         if is_done:
             return w, SOLVED
-        return (w, STOPPED) if cost < evaluate(self._values, guess, given)[0] else (guess, FAILED)
+        return (w, STOPPED) if cost < self.cost(guess, given) else (guess, FAILED)
+
+    def cost(self, w: np.ndarray, given: np.ndarray) -> float:
+        return float(evaluate(self._values, w, given)[0][0])
 
     def _call(self, **arguments: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         """In place, since CasADi's own matrices would cost more than a small solve."""

@@ -12,7 +12,7 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident.analysis.disturbance import Disturbance
 from pyident.analysis.scores import Scores, Trace
-from pyident.analysis.uncertainty import NULL
+from pyident.analysis.uncertainty import NULL, Uncertainty
 from pyident.data.dataset import Dataset
 from pyident.engine.problem import Factor
 from pyident.engine.residuals import Residuals
@@ -255,6 +255,14 @@ class Estimable(ABC):
             return estimate.segmented
         residuals = self.residuals(estimate.p, self.spread)
         return plain_errors(residuals, residuals.pack(estimate.initial))
+
+    def concluded(self, estimate: Estimate) -> Estimate:
+        """Where a solver has stopped. A likelihood that is no sum of squares puts in its cost."""
+        return estimate
+
+    def uncertainty(self, estimate: Estimate) -> Uncertainty | None:
+        """That of such a likelihood. None stands for that of least squares."""
+        return None
 
     def priors(self, p: np.ndarray, size: int) -> np.ndarray:
         """Rows over θ that are kept small, as further residuals."""

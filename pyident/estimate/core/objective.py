@@ -130,7 +130,8 @@ class Objective:
             found = descend(problem, lambda z: self._cost(scale.natural(z)) < np.inf, **options)
         else:
             found = levenberg_marquardt(problem, **options)
-        return self._estimate(scale.undone(found))
+        estimate = self._estimate(scale.undone(found))
+        return estimable.concluded(estimate) if np.isfinite(estimate.cost) else estimate
 
     def _cost(self, theta: np.ndarray) -> float:
         with np.errstate(over="ignore"):
@@ -182,6 +183,8 @@ def _known_noise(estimable: Estimable) -> np.ndarray:
 
 def uncertainty_of(estimable: Estimable, estimate: Estimate) -> Uncertainty:
     """Over θ, in the stated normalisation."""
+    if (own := estimable.uncertainty(estimate)) is not None:
+        return own
     p, factor, tolerance = estimate.p, estimate.factor, estimable.rank_tolerance
     noise = estimate.noise if factor is None else estimate.weighted_by
     residuals = estimable.residuals(p, estimable.spread if noise is None else noise)

@@ -1,11 +1,13 @@
 """What a calibration returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding
+from pyident._support.text import number
+from pyident.data.dataset import Dataset
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.monitor import watched
 from pyident.estimate.physical.estimable import PlantEstimable
@@ -24,7 +26,10 @@ class Calibration(FitResult):
 
     derivatives: "exact", from the twin, or "differences" of whole runs.
     start: each parameter's value before.
-    noise: the standard deviation by which each output was weighted.
+    noise: the standard deviation of each output's noise.
+    process_noise: the standard deviation that each noisy state gains in a sample.
+    log_likelihood: of the data at the optimum; None under a robust loss or noise="auto".
+    smoothed: with process noise, for each recording NAME_hat and NAME_std of every state.
     without_effect: free parameters that move no output. They are not among `parameters`.
     binary_gap: for each output, the RMS difference of binary and twin at the optimum, or None.
     trials, rejected: how many points or runs were tried, and how many of those failed.
@@ -40,11 +45,32 @@ class Calibration(FitResult):
     trials: int
     rejected: int
     stages: list[tuple[str, np.ndarray | None]]
+    log_likelihood: float | None = None
+    process_noise: dict[str, float] = field(default_factory=dict)
+    smoothed: list[Dataset] = field(default_factory=list)
 
     @property
     def plant(self) -> Plant:
         """The plant with its new values, and with the first recording's initial state."""
         return self.model.plant
+
+    def summary(self) -> str:
+        """The scores, the parameters, any process noise and the warnings, as text."""
+        lines = super().summary().split("\n")
+        if self.process_noise:
+            lines.insert(2, f"One step: {self.scores.prediction}. {self.noise_text()}")
+        return "\n".join(lines)
+
+    def noise_text(self) -> str:
+        """The noise levels and the log-likelihood of a calibration with process noise."""
+        measured, states = (
+            ", ".join(f"{number(std, 2)} in {name}" for name, std in each.items())
+            for each in (self.noise, self.process_noise)
+        )
+        return (
+            f"Noise: {measured}. Process noise in a sample: {states}. "
+            f"Log-likelihood: {self.log_likelihood:.2f}."
+        )
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """A parameter's profile-likelihood interval, by calibrating again at other values of it.
@@ -92,7 +118,16 @@ def calibration_of(estimator: Estimator[PlantEstimable]) -> Calibration:
         trials=counts[0],
         rejected=counts[1],
         stages=estimator.stages,
+        log_likelihood=_log_likelihood(estimable, best.cost),
     )
+
+
+def _log_likelihood(estimable: PlantEstimable, cost: float) -> float | None:
+    """An estimate's cost is that of one sample, in units of the spread and less its constants."""
+    if estimable.options.loss != "squared" or estimable.options.disturbance:
+        return None
+    each = cost + np.log(estimable.spread) + (1 + np.log(2 * np.pi)) / 2
+    return float(-estimable.records.counts @ each)
 
 
 def _failed_trials(estimable: PlantEstimable, trials: int, rejected: int) -> list[Finding]:

@@ -28,6 +28,7 @@ _MOST_LEVELS = 100
 # By default, as many tries as this many operations allow. Work, unlike time, is the same anywhere.
 _OPERATIONS, _FEWEST_TRIES, _MOST_TRIES = 1e10, 400, 4000
 _RANDOM_SHARE = 0.2
+_FAINT = 1e-6  # a direction that no input makes stronger is not worth designing for
 # A move that loses about this much is still taken at first, so that the search leaves local optima.
 _LENIENCE = 0.05
 
@@ -173,7 +174,9 @@ class _Search:
                 advance("")
             if all(excess == np.inf for excess, _ in tried):
                 raise RunError(f"The run of {self.test.source.name} failed on every input tried.")
-            rank = max(int(np.sum(s > self.test.rank_tolerance)) for _, (s, *_) in tried)
+            rank = max(
+                int(np.sum(s > max(self.test.rank_tolerance, _FAINT))) for _, (s, *_) in tried
+            )
             if not rank:
                 raise InputError(f"No input shows any effect of {listed(self.test.names)}.")
             costs = [(excess, _cost(spectrum, rank)) for excess, spectrum in tried]

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident.analysis.uncertainty import NULL
 from pyident.data.dataset import Dataset, as_names
 from pyident.engine.problem import Factor, column_norms
 from pyident.engine.residuals import Residuals, as_predictor, predictor_inputs
@@ -22,6 +23,7 @@ from pyident.estimate.options import Options
 from pyident.estimate.physical.request import checked_bounds
 from pyident.estimate.source import Source, by_name, found_noise
 from pyident.modelica.refusal import NoTwin
+from pyident.models.kalman import Belief, noisy_filter
 from pyident.models.noise import coefficients, predictor
 from pyident.models.parameters import Parameter, resolve
 from pyident.plants.recordings import Recording
@@ -94,7 +96,7 @@ def experiment(
     known: dict[str, Any] = by_name("noise", noise, lambda name, std: positive(std or 0, name))
     # Noise that the user states is white. A result's own is as its noise model says.
     coloured = not known and getattr(source.model, "noise", None) is not None
-    known = known or found_noise(given, source.dt)[0]
+    known, walks = (known, None) if known else found_noise(given, source.dt)
     source = source.measuring(list(known)).measuring([*known, *watched])
     settle = getattr(source.model, "settle", 0.0) if settle is None else settle
     if source.plant is None:
@@ -103,7 +105,7 @@ def experiment(
         estimated = getattr(source.model, "kind", None) and source.model.parameters
         free = [name for name in estimated or () if name in source.plant.variables]
     try:
-        return _Twin(source, known, settle, free, coloured)
+        return _Twin(source, known, settle, free, coloured, walks)
     except NoTwin:
         return _Runs(source, known, settle, free)
 
@@ -141,6 +143,8 @@ def _stacked(chunks: Iterable[np.ndarray], samples: int) -> np.ndarray:
 
 
 class _Blocks(_Stepped):
+    rank_tolerance = NULL
+
     def __init__(
         self, source: Source, noise: dict[str, float], settle: float, free: Any, coloured: bool
     ) -> None:
@@ -215,14 +219,30 @@ class _OfPlant(Experiment):
 
 class _Twin(_Stepped, _OfPlant):
     def __init__(
-        self, source: Source, noise: dict[str, float], settle: float, free: Any, coloured: bool
+        self,
+        source: Source,
+        noise: dict[str, float],
+        settle: float,
+        free: Any,
+        coloured: bool,
+        walks: Mapping[str, float] | None,
     ) -> None:
         _OfPlant.__init__(self, source, noise, settle, free)
         self.step = source.twin_step(self.names, self._lead)
         self.order = list(range(len(source.outputs)))
-        if coloured:
-            only = replace(source, outputs=source.outputs[: len(noise)])
-            measured = only.twin_step(self.names, self._lead)
+        if not (coloured or walks):
+            return
+        only = replace(source, outputs=source.outputs[: len(noise)])
+        measured, levels = only.twin_step(self.names, self._lead), np.array([*noise.values()])
+        if walks:
+            # What the process noise itself would tell of the parameters is left out.
+            def shown(belief: Belief, x: Any, expected: Any) -> Any:
+                return belief.innovations / ca.sqrt(belief.innovation_variances) * levels
+
+            noisy = list(map(self.plant.states.index, walks))
+            self.predictor = noisy_filter(measured, noisy, self.p, shown)
+            self.p = np.append(self.p, np.square([*levels, *walks.values()]))
+        else:
             names, filters = coefficients(source.model.noise, list(noise), len(self.names))
             self.predictor = predictor(measured, filters)
             self.states = range(measured.nx, self.predictor.nx)

@@ -12,6 +12,7 @@ from pyident.analysis.uncertainty import uncertainty
 from pyident.data.dataset import Dataset, Signals
 from pyident.estimate.diagnostics.parameters import Combination, combinations, undetermined
 from pyident.estimate.planning.experiment import Experiment, experiment
+from pyident.estimate.result import FitResult
 from pyident.estimate.source import Modelled, Source
 from pyident.models.arguments import input_matrix
 from pyident.plants.signals import input_signals
@@ -98,7 +99,15 @@ def identifiability(
             source = Source.of(model, dt, names)
             ((source, part),) = source.stretches(u.select((), names), start_time)
             signals, start_time = part.y_matrix, source.start_time
-    return assessed(experiment(model, free, dt, noise, settle, start_time, names), signals)
+    found = assessed(experiment(model, free, dt, noise, settle, start_time, names), signals)
+    codes = [each.code for each in model.warnings] if isinstance(model, FitResult) else []
+    if not noise and "not-white" in codes:
+        text = (
+            "The fit left errors that are not white, but here they count as white noise. So the "
+            "standard deviations are too small. Fit with a noise model first."
+        )
+        found.warnings.append(Finding("not-white", text))
+    return found
 
 
 def assessed(test: Experiment, u: np.ndarray) -> Identifiability:
@@ -115,8 +124,9 @@ def assessed(test: Experiment, u: np.ndarray) -> Identifiability:
     # Errors whose variance comes out as exactly 1, once the unknowns have taken their share.
     errors = np.full((count + size, 1), np.sqrt(count / (count + size)))
     gauge = test.gauge(estimable, jacobian)
-    found = uncertainty(jacobian, [errors], None, gauge=gauge, tolerance=test.rank_tolerance)
     p = test.p[: len(estimable.names)]
+    priors, tolerance = estimable.priors(p, size), test.rank_tolerance
+    found = uncertainty(jacobian, [errors], None, gauge=gauge, priors=priors, tolerance=tolerance)
     groups = combinations(estimable, p, found)
     return Identifiability(
         dict(zip(test.names, test.p[test.free].tolist(), strict=True)),

@@ -95,7 +95,13 @@ class FitJob:
             from pyident.estimate.physical.request import checked_bounds
 
             job.subject = _plant(table.calibrate, experiments[job.sources[0]])
-            for key in job.options.keys() & {"free", "ports", "noise", "noise_std"}:
+            for key in job.options.keys() & {
+                "free",
+                "ports",
+                "noise",
+                "noise_std",
+                "process_noise",
+            }:
                 job.options[key] = flattened(job.options[key])
             if isinstance(job.options.get("per_recording"), Mapping):
                 job.options["per_recording"] = flattened(job.options["per_recording"])

@@ -62,6 +62,7 @@ def test_without_limits_it_is_the_lq_law(horizon):
         ("sopdt(zero)", {"a": 50, "b": 15, "n": -10}, {"gain": 0.8}),
         ("tf(1,1,1)", {"b1": 0.1, "f1": -1.1}, {"b1": 0.11}),
         ("tf(2,1,0)", {"b1": 0.3, "b2": 0.1, "f1": -0.8}, {"b1": 0.35}),
+        ("deadzone, fopdt", {"lower": -0.4, "upper": 0.4, "gain": 2, "tau": 8}, {"gain": 2.5}),
         # The model's curve turns at u = 2.5, below what a load at its input would have to explain.
         ("poly(2), fopdt", {"c1": 1, "c2": -0.2, "tau": 5}, {"gain": 1.5}),
     ],

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyident._support.errors import InputError
+from pyident._support.findings import warn
 from pyident.analysis.responses import Curve, finite_vector, input_column
 from pyident.analysis.spectral import Spectra
 from pyident.analysis.variation import Z95, deviation
+from pyident.data.checks import feedback_faults
 from pyident.data.dataset import AxesLike, Dataset, Names, columns, sample_time, squeezed
 from pyident.data.recordings import recordings
 from pyident.models.arguments import input_level
@@ -212,6 +214,9 @@ def _estimated(
     w = w if frequencies is None else _frequencies(frequencies, first.dt)
     if w.min() < spectra.w[0] * (1 - 1e-9):
         raise InputError(f"The data is too short to show frequencies below {spectra.w[0]:g} rad/s.")
+    if feedback := feedback_faults(parts)[0]:
+        text = f"{feedback[0].subject} is under feedback, so the estimate may show the controller."
+        warn(feedback[0].reworded(f"{text} Fit a model with a noise model instead."))
     rows = [first.outputs.index(name) for name in names]
     found = np.array([[spectra.estimate(each, column, row) for row in rows] for each in w])
     values, std, coherence = found[..., 0], found[..., 1].real, found[..., 2].real

@@ -63,9 +63,10 @@ def cosimulate(
     port, and advances the plants.
 
     Args:
-        components: By name: a Plant, a model, a source, or any object with `inputs`, `outputs`,
-            `dt` and `step(t, inputs) -> outputs`. A system of FMUs is the path of an .ssp or .ssd,
-            in the dict or in place of it. "system.ssp#NAME" chooses a variant.
+        components: By name: a Plant, a model or a fit's result, a source, or any object with
+            `inputs`, `outputs`, `dt` and `step(t, inputs) -> outputs`. A system of FMUs is the path
+            of an .ssp or .ssd, in the dict or in place of it.
+            "system.ssp#NAME" chooses a variant.
         connect: From each "component.input" to what drives it: a "component.output", a sum such
             as "plant.y + noise.y", a number, or a source. A plant's tunable parameter can be
             driven too, and a plant's input that is left out holds its start value.
@@ -130,6 +131,8 @@ class Cosimulation:
         named: Any = components
         if is_alone or is_system(components):
             named = {"": components}
+        if isinstance(named, Mapping):
+            named = {name: _model_of(each) for name, each in named.items()}
         self.wiring = wiring = Wiring.of(
             named,
             {} if connect is None else connect,
@@ -318,3 +321,9 @@ def _refuse_size(network: Network) -> None:
             f"{network.clock.count:.3g} ticks of {network.clock.dt:g} s would record more than "
             f"{MOST_VALUES:,} values. Shorten the duration, or lengthen the tick."
         )
+
+
+def _model_of(component: Any) -> Any:
+    """A fit's result stands for its model."""
+    is_result = not hasattr(component, "inputs") and hasattr(component, "model")
+    return component.model if is_result and isinstance(component.model, Model) else component

@@ -304,7 +304,7 @@ def _member(name: str, component: Any, isolate: bool, travels: bool) -> Member:
     if hasattr(component, "system") and not hasattr(component, "step"):
         return SystemMember.of(name, component.system(), is_plant=True)
     if lacking := [each for each in _PROTOCOL if not hasattr(component, each)]:
-        hint = " For a fit's result, give its .model." if hasattr(component, "model") else ""
+        hint = ""
         if isinstance(component, str | PurePath):
             hint = f" For an FMU, give Plant({str(component)!r})."
         raise InputError(

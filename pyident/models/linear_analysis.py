@@ -118,9 +118,7 @@ class LinearAnalysis(ABC):
         stated = None if column is None or row is None else self._stated_form(column, row, at)
         if stated and continuous:
             return stated.poles()
-        poles = self._linearised(at).part(column, row).poles
-        poles = poles[np.abs(poles) > _AT_THE_ORIGIN]
-        poles = np.where(np.abs(poles - 1) < ON_THE_UNIT_CIRCLE, 1, poles)
+        poles = _poles(self._linearised(at).part(column, row))
         poles = poles[np.lexsort((poles.imag, -np.abs(poles)))]
         return np.log(poles) / self.dt if continuous else poles
 
@@ -143,7 +141,7 @@ class LinearAnalysis(ABC):
         if continuous:
             return self.to_continuous(input, output, at=at).zeros()
         linear = self._linearised(at).part(*self._channel(input, output))
-        return _by_size(linear.shortened()[0].zeros()[0])[::-1]
+        return _by_size(_without_memory(linear, linear.shortened()[0].zeros()[0]))[::-1]
 
     def gain(
         self, input: str | None = None, output: str | None = None, *, at: Level = None
@@ -224,14 +222,26 @@ class LinearAnalysis(ABC):
         return places[0] if self.inputs else None, places[1]
 
 
+def _poles(linear: Linearised) -> np.ndarray:
+    poles = _without_memory(linear, linear.poles[np.abs(linear.poles) > _AT_THE_ORIGIN])
+    return np.where(np.abs(poles - 1) < ON_THE_UNIT_CIRCLE, 1, poles)
+
+
+def _without_memory(linear: Linearised, roots: np.ndarray) -> np.ndarray:
+    """A state that only remembers, as a stuck valve's does, is a pole and a zero at 1."""
+    held = np.count_nonzero(np.abs(linear.poles - 1) < ON_THE_UNIT_CIRCLE)
+    if not held or linear.d.size != 1 or np.isinf(linear.gain):
+        return roots
+    return roots[np.argsort(np.abs(roots - 1))[held:]]
+
+
 def _converted(linear: Linearised, method: str) -> TransferFunction:
     """By way of its poles and zeros, which keeps a long dead time out of every matrix."""
     short, removed = linear.shortened()
     if short.is_zero:
         return TransferFunction(np.zeros(1), np.ones(1))
     zeros, lag = short.zeros()
-    poles = short.poles[np.abs(short.poles) > _AT_THE_ORIGIN]
-    poles = np.where(np.abs(poles - 1) < ON_THE_UNIT_CIRCLE, 1, poles)
+    zeros, poles = _without_memory(short, zeros), _poles(short)
     # G(z) = factor·Π(z − zeros)/Π(z − poles)·z^−delay, with one zero fewer than poles or as many.
     order = max(len(poles), len(zeros))
     proper = int(lag > 0 and len(zeros) < order)
@@ -310,7 +320,7 @@ def _by_size(roots: np.ndarray) -> np.ndarray:
 
 def _written(polynomial: np.ndarray) -> str:
     terms = [
-        f"{value:.4g}" + ("", " s", f" s^{power}")[min(power, 2)]
+        (f"{value:.4g}" + ("", " s", f" s^{power}")[min(power, 2)]).replace("1 s", "s", value == 1)
         for power, value in reversed(list(enumerate(polynomial[::-1])))
         if value
     ]

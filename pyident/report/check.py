@@ -9,7 +9,7 @@ from pyident.data import faults
 from pyident.data.dataset import Dataset
 from pyident.report.figures import COLOURS
 from pyident.report.page import Report
-from pyident.report.plots import label_y, line, main_signals, time_axis
+from pyident.report.plots import draw_signal, label_y, main_signals, time_axis
 
 if TYPE_CHECKING:
     from pyident.data.survey import LogSurvey
@@ -44,7 +44,7 @@ def draw_signals(axes: list[Any], found: "LogSurvey") -> None:
     data = found.data
     time, label = time_axis(data.time) if found.dt else (data.time, "Row")
     for ax, name in zip(axes, main_signals(data), strict=True):
-        line(ax, time, data[name], role="input" if name in data.inputs else "data")
+        draw_signal(ax, time, data, name, role="input" if name in data.inputs else "data")
         label_y(ax, with_unit(name, data.units.get(name)))
         top = ax is axes[0]
         for stretch in found.stretches:

@@ -16,7 +16,7 @@ from pyident.models.model import Model
 from pyident.models.parameters import Parameters
 from pyident.report.fit import fit_facts, model_facts
 from pyident.report.page import Section
-from pyident.report.parameters import parameter_table
+from pyident.report.parameters import parameter_table, time_constants
 from pyident.report.scores import percent, score_table
 from pyident.report.tuning import loop_facts, margins_table, named_loops, settings_table
 from pyident.tuning.result import Tuning
@@ -28,6 +28,7 @@ def data_form(data: Dataset) -> Section:
     size = f"{len(data)} samples, {number(data.dt, 6)} s apart"
     size += f", in {len(data.breaks) + 1} parts" * bool(data.breaks)
     roles = dict.fromkeys(data.inputs, "input") | dict.fromkeys(data.outputs, "output")
+    roles |= dict.fromkeys(data.setpoints, "set point")
     names = list(dict.fromkeys([*roles, *getattr(data, "signals", ())]))
     rows = [
         [
@@ -60,7 +61,8 @@ def comparison_form(rows: list[list[Any]], warnings: Sequence[str]) -> Section:
 
 
 def result_form(result: FitResult) -> Section:
-    section = Section(type(result).__name__).facts(fit_facts(result))
+    facts = fit_facts(result) | time_constants(result.model)
+    section = Section(type(result).__name__).facts(facts)
     header, rows = score_table(result.model, result.scores)
     section.table(header, rows if result.model.noise else rows[::2])
     return _with_parameters(section, result.parameters).findings(result.warnings)

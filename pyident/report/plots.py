@@ -77,7 +77,8 @@ def plot_signals(
 ) -> Any:
     """A panel for each of `signals`, which is a name or several. By default, outputs come first."""
     if signals is None:
-        signals = main_signals(data)
+        signals = [(name,) for name in main_signals(data)]
+        signals[0] = (*signals[0], *data.setpoints)
     panels = [as_names(each) for each in ([signals] if isinstance(signals, str) else signals)]
     if not (panels and all(panels)):
         raise InputError("Name at least one signal to draw.")
@@ -88,14 +89,24 @@ def plot_signals(
     with drawing(target, len(panels), caption, height=height, sharex=True) as axes:
         for ax, names in zip(axes, panels, strict=True):
             for name in names:
-                look = {"drawstyle": "steps-post"} if name in data.inputs else dotted(data[name])
-                shown = name if len(names) > 1 else ""
-                line(ax, time, data[name], shown, linewidth=1.1, **look)
+                look = ROLES["reference"] if name in data.setpoints else {"linewidth": 1.1}
+                draw_signal(ax, time, data, name, name if len(names) > 1 else "", **look)
             for row in data.breaks[:_MOST_BREAKS]:
                 ax.axvline(time[row], color=GREY, linestyle="--", linewidth=0.8)
-            label_y(ax, axis_label(names, data.units))
+            label_y(
+                ax, axis_label([n for n in names if n not in data.setpoints] or names, data.units)
+            )
         axes[-1].set_xlabel(time_label)
     return axes.returned
+
+
+def draw_signal(ax: Any, time: Any, data: Dataset, name: str, label: str = "", **look: Any) -> None:
+    """What is held between its samples is drawn as steps."""
+    values = data[name]
+    is_held = name in data.inputs and name not in data.linear_inputs
+    if is_held or 2 * np.count_nonzero(np.diff(values)) < len(values):
+        look["drawstyle"] = "steps-post"
+    line(ax, time, values, label, **dotted(values), **look)
 
 
 def main_signals(data: Dataset) -> tuple[str, ...]:
@@ -107,7 +118,7 @@ def main_signals(data: Dataset) -> tuple[str, ...]:
 
 def dotted(y: np.ndarray) -> dict[str, Any]:
     """A line cannot show samples that stand alone between gaps."""
-    return {"marker": ".", "markersize": 3} if np.isnan(y).mean() > 0.3 else {}
+    return {"marker": ".", "markersize": 3} if np.count_nonzero(np.isnan(y)) > 0.3 * len(y) else {}
 
 
 def label_y(ax: Any, label: str) -> None:
@@ -122,7 +133,7 @@ def label_y(ax: Any, label: str) -> None:
 def axis_label(names: Sequence[str], units: Mapping[str, str]) -> str:
     """One signal's name and unit, or the units of several."""
     if len(names) == 1:
-        return with_unit(names[0], units.get(names[0]))
+        return with_unit(names[0], None if units.get(names[0]) == "1" else units.get(names[0]))
     return ", ".join(dict.fromkeys(units[name] for name in names if name in units))
 
 

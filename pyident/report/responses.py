@@ -20,6 +20,7 @@ from pyident.analysis.responses import (
     step_response,
 )
 from pyident.analysis.variation import Z95, directions, uncertain
+from pyident.data.checks import feedback_faults
 from pyident.data.dataset import Dataset
 from pyident.engine.system import Port
 from pyident.models.block_model import BlockModel
@@ -31,6 +32,7 @@ from pyident.report.plots import GREY, ROLES, band, label_y, line, time_axis
 
 _MOST_CURVES, _MOST_SIGNALS, _MOST_SAMPLES = 9, 4, 200_000
 _BAND_BUDGET = 3e7  # states cubed, times the runs that a band of the frequency response takes
+_SHORTEST_SPECTRUM = 200  # samples; fewer give too few points to be worth drawing
 _LEAST_PHASE = -540.0
 
 
@@ -68,7 +70,8 @@ def plot_bode(
         for i, name in enumerate(names):
             own = f"{label or 'model' * bool(behind)} {name * together}".strip()
             _plot_bode(axes[i], axes[count + i], bode, i, own, behind)
-            axes[i].set_title("" if together else name)
+            title = name.replace(" → ", "\n→ ") if len(name) * count > 80 else name
+            axes[i].set_title("" if together else title)
             axes[i - count].set_xlabel(FREQUENCY)
             if coherence is not None:
                 line(axes[i - count], estimate.frequencies, _column(coherence, i), role="data")
@@ -179,13 +182,13 @@ def _plot_responses(
     outputs = model.output_ports[:_MOST_SIGNALS]
     caption += f". {band_note(model)}".rstrip()
     estimate = None
-    if parts and is_linear(model) and len(model.outputs) <= _MOST_SIGNALS:
+    is_long = max(map(len, parts), default=0) >= _SHORTEST_SPECTRUM
+    is_few = len(model.outputs) <= _MOST_SIGNALS
+    if is_long and is_few and is_linear(model) and not feedback_faults(parts)[0]:
         with suppress(InputError):
             input = parts[0].inputs[model.inputs.index(port.name)]
             estimate = frequency_response([part[:_MOST_SAMPLES] for part in parts], input)
-            caption += (
-                " The dots are estimated from the data without a model; feedback biases them."
-            )
+            caption += " The dots are estimated from the data without a model."
     height = 2.0 if len(outputs) == 1 else 1.5
     with section.figure(3 * len(outputs), caption, columns=3, height=height, sharex=True) as axes:
         for i, output in enumerate(outputs):
@@ -236,7 +239,8 @@ def _plot_bode(
     colour = draw_curve(magnitude, bode.magnitude, output, None, label, None)
     draw_curve(phase, bode.phase, output, colour=colour)
     if behind:
-        _plot_points(magnitude, phase, behind, output, "data", (bode.frequencies, angles))
+        seen = _plot_points(magnitude, phase, behind, output, "data", (bode.frequencies, angles))
+        gain_view += [*(seen / 2), *(2 * seen)]
     magnitude.set_ylim(min(each for each in gain_view if each > 0), max(gain_view))
     low, high = min(phase_view) + 20, max(phase_view) - 20
     phase.set_ylim(low - 20, high + 20)
@@ -251,8 +255,8 @@ def _plot_points(
     output: int,
     label: str,
     near: tuple[np.ndarray, np.ndarray] | None = None,
-) -> None:
-    """Measured points with their bands. Their phase takes the turn that is `near` a model's."""
+) -> np.ndarray:
+    """Draw measured points, and give their sizes. The phase takes the turn `near` a model's."""
     w, gains = bode.frequencies, _column(bode.magnitude.y, output)
     angles = _column(bode.phase.y, output)
     if near:
@@ -268,6 +272,7 @@ def _plot_points(
     points = magnitude.errorbar(w[shown], gains[shown], errors[0], label=label, **look)
     look["color"] = points[0].get_color()
     phase.errorbar(w[shown], angles[shown], errors[1], **look)
+    return gains[shown]
 
 
 def draw_curve(

@@ -9,7 +9,7 @@ from pyident._support.text import with_unit
 from pyident.cosim.record import LoopRecord
 from pyident.report.figures import COLOURS
 from pyident.report.page import Section
-from pyident.report.plots import ROLES, label_y, line, time_axis
+from pyident.report.plots import ROLES, draw_signal, label_y, time_axis
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600}
 _DASHES = ("-", "--", ":", "-.")
@@ -33,9 +33,7 @@ def plot_records(
         for ax, names in zip(axes, panels, strict=True):
             for index, name in enumerate(names):
                 for record, label, look in _curves(records, name, index, alone=len(names) == 1):
-                    if name in record.inputs or _is_stepped(record[name]):
-                        look["drawstyle"] = "steps-post"
-                    line(ax, record.time / seconds, record[name], label, **look)
+                    draw_signal(ax, record.time / seconds, record, name, label, **look)
             units = (record.units.get(names[0]) for record in records.values())
             unit = next(filter(None, units), None)
             label_y(ax, with_unit(names[0], None if unit == "1" else unit))
@@ -68,10 +66,6 @@ def _curves(
 
 def _same(first: LoopRecord, second: LoopRecord, name: str) -> bool:
     return first.dt == second.dt and np.array_equal(first[name], second[name])
-
-
-def _is_stepped(signal: np.ndarray) -> bool:
-    return bool(2 * np.count_nonzero(np.diff(signal)) < len(signal))
 
 
 def component_table(

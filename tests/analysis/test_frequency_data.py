@@ -56,6 +56,14 @@ def test_coherence_and_a_second_input():
             pyident.frequency_response(bad, "u")
 
 
+def test_feedback_is_told():
+    noise = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=1000))
+    y = lfilter([1, -0.9], [1, -0.6], noise)  # the plant 0.3/(z − 0.9), under u = −y
+    with pytest.warns(pyident.PyidentWarning) as caught:
+        pyident.frequency_response(Dataset(-y, y), frequencies=[1.0])
+    assert caught[0].message.finding.code == "feedback"
+
+
 W = np.geomspace(0.01, 3, 25)
 S = 1j * W
 

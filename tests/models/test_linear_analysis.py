@@ -75,6 +75,12 @@ def test_process_models_give_their_own_numbers():
     assert (level.gain(), *level.time_constants(), *level.poles()) == (-np.inf, np.inf, 1)
 
 
+def test_a_valves_memory_is_no_integrator():
+    model = BlockModel("stiction, fopdt", values={"tau": 5})
+    assert model.time_constants() == pytest.approx([5]) and not len(model.zeros())
+    assert model.to_continuous().den == pytest.approx([5, 1])
+
+
 def test_a_transmission_zero():
     """G = [[1/(s+1), 2/(s+3)], [1/(s+1), 1/(s+1)]] has a zero at s = 1 and none in any entry."""
     entries = {"y,a": (1, 1), "y,b": (2 / 3, 1 / 3), "z,a": (1, 1), "z,b": (1, 1)}

@@ -60,6 +60,11 @@ class SearchTable(Sequence[Trial]):
                 found.setdefault((each.order, each.degree), each)
         return dict(sorted(found.items()))
 
+    def _repr_html_(self) -> str:
+        from pyident.report.fit import search_section
+
+        return search_section(self).html()
+
     def to_pandas(self) -> Any:
         """A frame with a row for each candidate, the best first."""
         import pandas as pd

@@ -77,15 +77,20 @@ class Parameters(Mapping[str, Parameter]):
         """The same, each under its shortest unique name."""
         return dict(zip(shortest(self._by_name), self._by_name.values(), strict=True))
 
+    def _labelled(self) -> dict[str, Parameter]:
+        """As `short`, but those of a noise model say so."""
+        short = self.short().items()
+        return {p.name if p.name.startswith("noise.") else name: p for name, p in short}
+
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Each one's confidence interval, by its shortest name."""
-        return {name: each.interval(level) for name, each in self.short().items()}
+        return {name: each.interval(level) for name, each in self._labelled().items()}
 
     def to_pandas(self, level: float = 0.95) -> "pd.DataFrame":
         """A row for each: `value`, `std`, the interval from `low` to `high`, `unit` and `fixed`."""
         import pandas as pd
 
-        short = self.short()
+        short = self._labelled()
         rows = [(p.value, p.std, *p.interval(level), p.unit, p.fixed) for p in short.values()]
         names = pd.Index(list(short), name="parameter")
         return pd.DataFrame(rows, names, ["value", "std", "low", "high", "unit", "fixed"])

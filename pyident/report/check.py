@@ -9,7 +9,7 @@ from pyident.data import faults
 from pyident.data.dataset import Dataset
 from pyident.report.figures import COLOURS
 from pyident.report.page import Report
-from pyident.report.plots import draw_signal, label_y, main_signals, time_axis
+from pyident.report.plots import draw_signal, label_y, main_signals, rising_time, time_axis
 
 if TYPE_CHECKING:
     from pyident.data.survey import LogSurvey
@@ -24,7 +24,7 @@ _FAULT = COLOURS[4]
 def check_report(found: "LogSurvey") -> Report:
     report = Report("Check of a log", found.where, found.warnings)
     names = main_signals(found.data)
-    caption = "The samples as a fit gets them. A gap that splits the record is closed up."
+    caption = "The samples as a fit gets them."
     with report.section("Signals").figure(len(names), caption, height=1.5, sharex=True) as axes:
         draw_signals(axes, found)
     if found.stretches:
@@ -42,7 +42,7 @@ def stretch_rows(found: "LogSurvey") -> list[list[Any]]:
 def draw_signals(axes: list[Any], found: "LogSurvey") -> None:
     """A panel for each signal, with its faults marked and the good stretches shaded."""
     data = found.data
-    time, label = time_axis(data.time) if found.dt else (data.time, "Row")
+    time, label = time_axis(rising_time(data)) if found.dt else (data.time, "Row")
     for ax, name in zip(axes, main_signals(data), strict=True):
         draw_signal(ax, time, data, name, role="input" if name in data.inputs else "data")
         label_y(ax, with_unit(name, data.units.get(name)))

@@ -32,8 +32,8 @@ class Section:
         return self._add("heading", text=title)
 
     def findings(self, findings: Iterable[str]) -> "Section":
-        """The serious ones come first, and are marked."""
-        found = sorted(map(as_finding, dict.fromkeys(findings)), key=_is_mild)
+        """The serious ones come first, and are marked; notes come last."""
+        found = sorted(map(as_finding, dict.fromkeys(findings)), key=_rank)
         return self._add("findings", findings=found) if found else self
 
     def code(self, text: str) -> "Section":
@@ -126,8 +126,8 @@ class Report:
         return write_text(path, self.html().encode("utf-8", "replace").decode("utf-8"))
 
 
-def _is_mild(finding: Finding) -> bool:
-    return finding.severity != "serious"
+def _rank(finding: Finding) -> int:
+    return ("serious", "warning", "note").index(finding.severity)
 
 
 @cache

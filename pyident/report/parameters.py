@@ -52,9 +52,10 @@ def add_parameters(section: Section, model: Model) -> Section:
 
 
 def add_correlations(section: Section, model: Model) -> Section:
-    """The lower triangle; or for many parameters, the pairs that are strongly correlated."""
+    """Without the noise model: the lower triangle, or of many parameters the strong pairs."""
     parameters, matrix = _named(model), model.correlation
-    kept = [i for i, each in enumerate(parameters.values()) if 0 < each.std < np.inf]
+    own = [(i, e) for i, e in enumerate(parameters.values()) if not e.name.startswith("noise.")]
+    kept = [i for i, each in own if 0 < each.std < np.inf]
     if matrix is None or len(kept) < 2:
         return section
     names, matrix = [list(parameters)[i] for i in kept], matrix[np.ix_(kept, kept)]
@@ -85,5 +86,5 @@ def _std(parameter: Parameter) -> str:
 def _named(model: Model | Parameters) -> dict[str, Parameter]:
     """With the block's position, unless there is only one block."""
     parameters = model if isinstance(model, Parameters) else model.parameters
-    alone = all(name.startswith("0.") for name in parameters)
-    return parameters.short() if alone else dict(parameters)
+    alone = all(name.startswith(("0.", "noise.")) for name in parameters)
+    return parameters._labelled() if alone else dict(parameters)

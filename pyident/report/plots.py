@@ -69,6 +69,14 @@ def time_axis(seconds: Any) -> tuple[np.ndarray, str]:
     return seconds, "Time (s)"
 
 
+def rising_time(data: Dataset) -> np.ndarray:
+    """The samples' times, run on wherever the log's clock starts again."""
+    time = data.time
+    for row, seconds in data.gaps.items():
+        time[row:] -= min(seconds, 0.0)
+    return time
+
+
 def plot_signals(
     data: Dataset,
     target: Any = None,
@@ -77,14 +85,14 @@ def plot_signals(
 ) -> Any:
     """A panel for each of `signals`, which is a name or several. By default, outputs come first."""
     if signals is None:
-        signals = [(name,) for name in main_signals(data)]
-        signals[0] = (*signals[0], *data.setpoints)
+        first, *others = main_signals(data) or data.setpoints
+        signals = [list(dict.fromkeys([first, *data.setpoints])), *others]
     panels = [as_names(each) for each in ([signals] if isinstance(signals, str) else signals)]
     if not (panels and all(panels)):
         raise InputError("Name at least one signal to draw.")
     if is_one_axes(target):
         panels = [tuple(name for names in panels for name in names)]
-    time, time_label = time_axis(data.time)
+    time, time_label = time_axis(rising_time(data))
     height = 2.0 if len(panels) < 3 else 1.4
     with drawing(target, len(panels), caption, height=height, sharex=True) as axes:
         for ax, names in zip(axes, panels, strict=True):

@@ -16,7 +16,9 @@ SHOWN = {
     "result": lambda: pyident.fit(DATA, "fopdt"),
     "comparison": lambda: pyident.compare({Y: MODEL, U: MODEL}, DATA),
     "estimate": lambda: pyident.frequency_response(DATA),
-    "loop": lambda: pyident.cosimulate({"plant": SHOWN["result"]()}, {}, 9, isolate=False),
+    "loop": lambda: pyident.cosimulate(
+        {"plant": SHOWN["result"]()}, {f"plant.{U}": 1}, 9, isolate=False
+    ),
     "step": lambda: pyident.step_response(MODEL),
     "curve": lambda: pyident.static_curve(MODEL, levels=[0, 1]),
     "bode": lambda: pyident.frequency_response(MODEL),

@@ -57,6 +57,8 @@ def test_a_model_is_built_once_and_runs_with_its_events(library, monkeypatch, fi
     with finds("events-late"):
         late = plant.with_settings(interface="cs").simulate(**run)
     assert np.abs(late["T"] - exact).max() > 0.1
+    with pytest.raises(InputError, match="no symbolic twin, because the model uses a `when`"):
+        plant.to_casadi(dt=1.0)
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("OPENMODELICAHOME", raising=False)
     assert Plant(library, model="Thermostat").archive.sha256 == plant.archive.sha256

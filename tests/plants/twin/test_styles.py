@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pyident import InputError, Plant, excite
+from pyident import Plant, excite
 from pyident.engine.run import run
 from pyident.modelica.omc import Source, flatten
 from pyident.plants.build import build
@@ -71,14 +71,3 @@ def test_each_style_alone_follows_the_binary(model, source, record):
     y = run(discretise(problem, choose(problem, DT, [u], none).scheme, DT, True), none, u)
     binary = np.column_stack([record[f"{part}.{name}"] for name in outputs])
     assert (np.abs(y - binary).max(axis=0) < 1e-4 * np.ptp(binary, axis=0)).all()
-
-
-def test_a_model_with_when_runs_by_its_binary_and_says_why():
-    built = build(MODELS / "Thermostat.mo")
-    assert not built.has_twin
-    assert "`when`" in built.twin
-    temperature = Plant(built.archive).simulate(dt=0.5, samples=200).y
-    assert 18.9 < temperature.min() < 19.1
-    assert 20.9 < temperature.max() < 21.1
-    with pytest.raises(InputError, match="no symbolic twin, because the model uses a `when`"):
-        Plant(built.archive).to_casadi(dt=1.0)

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from copy import copy, deepcopy
 from dataclasses import asdict, replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from pyident._support.errors import InputError
@@ -23,23 +23,24 @@ from pyident.engine.system import Port, System
 from pyident.export.files import Export
 from pyident.export.variants import after_settling
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import input_level, input_matrix, matched, whole_number
+from pyident.models.arguments import input_level, input_matrix, whole_number
 from pyident.models.initial import estimated_state
 from pyident.models.kalman import foretold, noisy_filter, outputs_ahead, with_lines_as_states
 from pyident.models.model import Model
 from pyident.models.noise import Filters, Noise, coefficients
 from pyident.models.noise import predictor as with_noise
 from pyident.models.parameters import Parameter, Parameters
-from pyident.plants.conditions import between, conversions
+from pyident.plants.conditions import conversions
 from pyident.plants.initial_state import fitted_start, named_like_starts
 from pyident.plants.plant import Plant
 from pyident.plants.recordings import (
     History,
     Recording,
     at_breaks,
+    in_units_of,
     known_values,
     plant_recordings,
-    without_parameters,
+    under_port_names,
 )
 from pyident.plants.runs import settling_samples
 from pyident.plants.twin.accuracy import choose_unseen
@@ -182,10 +183,15 @@ class CalibratedPlant(Model):
             parts[0].model_time = self.history.start_time  # the state holds the clock
             model = self.on(parts[0])
             inputs = model._with_slopes(np.vstack([each.u_matrix for each in parts]))
-            return self._in_units_of(u, run(*model.stepping(), inputs, model._unpacked(state)))
+            return in_units_of(
+                self.plant,
+                self.output_ports,
+                u,
+                run(*model.stepping(), inputs, model._unpacked(state)),
+            )
         none = np.empty((0, len(self.outputs)))
         runs = [self.on(each).free_run(each.u_matrix, none) for each in self._pieces(u, False)]
-        return self._in_units_of(u, np.concatenate(runs))
+        return in_units_of(self.plant, self.output_ports, u, np.concatenate(runs))
 
     def predict(self, data: Dataset, steps: int = 1, *, init: int = 0) -> np.ndarray:
         init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
@@ -193,7 +199,7 @@ class CalibratedPlant(Model):
         runs = [
             self.on(each).follow(each.u_matrix, each.y_matrix, init, steps)[1] for each in parts
         ]
-        return squeezed(self._in_units_of(data, np.concatenate(runs)))
+        return squeezed(in_units_of(self.plant, self.output_ports, data, np.concatenate(runs)))
 
     def state(self, data: Dataset, *, predictor: bool = False) -> np.ndarray:
         part = self._pieces(data, predictor or bool(getattr(data, "outputs", ())))[-1]
@@ -306,33 +312,16 @@ class CalibratedPlant(Model):
     ) -> list[Recording]:
         named, known = [], known_values(per_recording, len(data))
         for each, values in zip(data, known, strict=True):
-            each, columns = self._named(each, outputs)
+            each, columns = under_port_names(self.plant, each, self.inputs, self.outputs, outputs)
             named.append(each)
             values.update(columns | values)
         return plant_recordings(
             self.plant, named, self.units, known, start_time, self.settle, self.history.clock
         )[0]
 
-    def _named(self, data: Any, outputs: bool) -> tuple[Dataset, dict[str, float]]:
-        """The data under the names of the ports, and the parameters that it holds as columns."""
-        data, columns = (
-            without_parameters(self.plant, data) if isinstance(data, Dataset) else (data, {})
-        )
-        ports: Any = SimpleNamespace(
-            dt=getattr(data, "dt", 1), inputs=self.inputs, outputs=self.outputs
-        )
-        data = matched(ports, data, outputs) if outputs or self.inputs else data
-        old, new = data.inputs + data.outputs, self.inputs + self.outputs * outputs
-        if not (outputs or self.inputs):  # only its length and its time count
-            return data.replace(u=None, y=dict.fromkeys(self.outputs, data.time), units={}), columns
-        units = {b: data.units[a] for a, b in zip(old, new, strict=True) if a in data.units}
-        return data.replace(
-            inputs=self.inputs, outputs=self.outputs * outputs, units=units
-        ), columns
-
     def _pieces(self, data: Any, outputs: bool) -> list[Recording]:
         """As `recordings`, but with every row kept, and with none of the calibration's values."""
-        named, known = self._named(data, outputs)
+        named, known = under_port_names(self.plant, data, self.inputs, self.outputs, outputs)
         input_matrix(self, named.u_matrix)
         return plant_recordings(
             self.plant,
@@ -344,12 +333,6 @@ class CalibratedPlant(Model):
             self.history.clock,
             cut=at_breaks,
         )[0]
-
-    def _in_units_of(self, data: Dataset, y: np.ndarray) -> np.ndarray:
-        for at, port in enumerate(self.output_ports):
-            if unit := data.units.get(port.name):
-                y[:, at] = between(self.plant, port.name, port.unit, unit)(y[:, at])
-        return y
 
     def _with_slopes(self, u: np.ndarray) -> np.ndarray:
         return with_slopes(u, [self.inputs.index(name) for name in self._linear], self.dt)
@@ -401,6 +384,15 @@ class CalibratedPlant(Model):
         step, p = self.stepping()
         if first.size:
             places = physical_places(self._problem, self.late)
+            if self.settle and (clock := clock_place(self._problem)) is not None:
+                # The first outputs take the place of settling, but its time passes all the same.
+                arguments, settled = step.start.mx_in(), np.zeros(step.nx)
+                settled[clock] = settling_samples(self.settle, self.dt)
+                x, fill = step.start(*arguments)
+                later = ca.Function("start", arguments, [x + settled, fill])
+                step = Step(
+                    step.function, later.expand() if step.kind is ca.SX else later, step.lags
+                )
             return estimated_state(step, p, u, first, states=places)
         state = begin(step, p, u[0])
         run(step, p, np.tile(u[0], (settling_samples(self.settle, self.dt), 1)), state)

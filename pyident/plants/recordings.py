@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
+from pyident.engine.system import Port
 from pyident.fmi.values import spread
+from pyident.models.arguments import matched
 from pyident.plants import conditions
 from pyident.plants.runs import Run, settling_samples
 from pyident.plants.simulator import Simulator
@@ -225,6 +228,35 @@ def without_parameters(plant: Simulator, data: Dataset) -> tuple[Dataset, dict[s
             values[name] = conditions.between(plant, name, data.units.get(name, ""))(signal[0])
     kept = [name for name in data.inputs if name not in values]
     return data.select(kept, data.outputs) if values else data, values
+
+
+def under_port_names(
+    plant: Simulator, data: Any, inputs: tuple[str, ...], outputs: tuple[str, ...], measured: bool
+) -> tuple[Dataset, dict[str, float]]:
+    """The data for a model with these ports, and the parameters that it holds as columns.
+
+    Its outputs are kept only if they are wanted as `measured`.
+    """
+    if not isinstance(data, Dataset):
+        raise InputError(f"The data must be a pyident.Dataset, not {type(data).__name__}.")
+    data, columns = without_parameters(plant, data)
+    if not (measured or inputs):  # only its length and its time count
+        return data.replace(u=None, y=dict.fromkeys(outputs, data.time), units={}), columns
+    ports: Any = SimpleNamespace(dt=data.dt, inputs=inputs, outputs=outputs)
+    data, outputs = matched(ports, data, measured), outputs * measured
+    pairs = zip(data.inputs + data.outputs, inputs + outputs, strict=True)
+    units = {new: data.units[old] for old, new in pairs if old in data.units}
+    return data.replace(inputs=inputs, outputs=outputs, units=units), columns
+
+
+def in_units_of(
+    plant: Simulator, ports: Sequence[Port], data: Dataset, y: np.ndarray
+) -> np.ndarray:
+    """The outputs of these ports, in the units that the data has for them."""
+    for at, port in enumerate(ports):
+        if unit := data.units.get(port.name):
+            y[:, at] = conditions.between(plant, port.name, port.unit, unit)(y[:, at])
+    return y
 
 
 def _in_units(plant: Simulator, data: Dataset, units: Mapping[str, str]) -> Dataset:

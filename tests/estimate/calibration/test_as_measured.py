@@ -196,3 +196,10 @@ def test_an_fmu_that_hides_its_equations_gets_the_logs_time_if_it_can(awkward, f
     late.archive.learned.clear()
     with finds("start-value-ignored"):
         assert late.simulate(data, outputs="y").y[2] == pytest.approx(2 - 2 / np.e)
+
+
+def test_a_state_from_the_first_samples_keeps_the_clock_of_a_plant_that_settles(plant):
+    t = np.arange(50.0)
+    data = Dataset({"q": 300 + 0 * t}, {"T": 300 + 2 * wave(t, W)})
+    result = calibrate(plant, data, FREE, settle=77)
+    assert validate(result, log(13.0), init=5).simulation.rmse < 1e-3

@@ -55,6 +55,7 @@ nav:
       - tutorials/notebook.md
       - tutorials/fmu.md
       - tutorials/modelica.md
+      - tutorials/equations.md
       - tutorials/casadi.md
       - matlab.md
   - Guides:
@@ -70,6 +71,8 @@ nav:
       - twins.md
       - calibration.md
       - cosimulation.md
+      - ssp.md
+      - control.md
       - scenarios.md
       - export.md
       - batches.md

@@ -8,6 +8,7 @@ from pyident._support.findings import Finding
 from pyident._support.text import number
 from pyident.analysis.responses import Curve
 from pyident.analysis.variation import deviation
+from pyident.data.dataset import Dataset
 from pyident.engine.run import begin, run
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
@@ -21,6 +22,8 @@ _APART, _MOVING = 0.05, 0.01
 SHAKE = 0.1
 # A linear model moves by about SHAKE of its output's standard deviation.
 _FRAGILE = 5 * SHAKE
+# What the first state may still do in the second half of a record, as a share of the spread.
+_LINGERING = 0.15
 
 
 def gain_and_speed(model: Model, column: int) -> tuple[Curve, Curve]:
@@ -80,8 +83,10 @@ def steady_state_findings(model: BlockModel, samples: int) -> list[Finding]:
 
 
 @np.errstate(all="ignore")
-def shaken(model: BlockModel, inputs: Sequence[np.ndarray], initial: Sequence[np.ndarray]) -> float:
-    """How far the outputs move, in their standard deviations, when the inputs change by a tenth.
+def shaken(
+    model: BlockModel, inputs: Sequence[np.ndarray], initial: Sequence[np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """The run, and how far it moves, in its standard deviations, when the inputs change by a tenth.
 
     A model that follows its record by way of unstable dynamics moves far more than a tenth.
     """
@@ -100,20 +105,34 @@ def shaken(model: BlockModel, inputs: Sequence[np.ndarray], initial: Sequence[np
     own = outputs(0, 0)
     moved = np.array([outputs(*each) - own for each in ((SHAKE, 0), (-SHAKE, 0), (0, SHAKE))])
     size = np.sqrt(np.mean(np.square(moved / (own.std(axis=0) + 1e-300))))
-    return float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
+    return own, float(np.nan_to_num(size, nan=np.inf, posinf=np.inf))
 
 
-def fragility_findings(movement: float) -> list[Finding]:
-    """`movement` is what `shaken` gives."""
-    if movement < _FRAGILE:
-        return []
-    effect = f"moves its output by {movement:.0%} of its spread"
-    text = (
-        f"The model is fragile: a change of {SHAKE:.0%} in the input "
-        f"{effect if movement < np.inf else 'makes it diverge'}. It may follow no other record "
-        "than this one. Validate it on another, or fit a longer test in open loop."
-    )
-    return [Finding("fragile", text, severity="serious")]
+@np.errstate(all="ignore")
+def recurrent_findings(
+    model: BlockModel, parts: Sequence[Dataset], fitted: np.ndarray, movement: float
+) -> list[Finding]:
+    """`fitted` is the run from the initial states that the fit found, and `movement` its shake."""
+    found = []
+    if not movement < _FRAGILE:
+        effect = f"moves its output by {movement:.0%} of its spread"
+        text = (
+            f"The model is fragile: a change of {SHAKE:.0%} in the input "
+            f"{effect if movement < np.inf else 'makes it diverge'}. It may follow no other record "
+            "than this one. Validate it on another, or fit a longer test in open loop."
+        )
+        found.append(Finding("fragile", text, severity="serious"))
+    steady = np.concatenate([run(*model.stepping(), part.u_matrix) for part in parts])
+    late = np.concatenate([np.arange(len(part)) >= len(part) / 2 for part in parts])
+    gaps = np.sqrt(np.mean(np.square(steady - fitted)[late], axis=0)) / fitted.std(axis=0)
+    for name in np.array(model.outputs)[~(gaps < _LINGERING)].tolist():
+        text = (
+            f"The model never forgets its first state, so a run from rest does not give the {name} "
+            "of the data. It may have followed a drift, or the plant integrates. Take a drift off "
+            "the data, or start each run from model.state(data)."
+        )
+        found.append(Finding("slow-state", text, name, "serious"))
+    return found + steady_state_findings(model, max(map(len, parts)))
 
 
 @np.errstate(all="ignore")

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import pyident
+from pyident.estimate.blocks.nonlinear import family
 from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity
 from pyident.models.guesses.arx import dead_times
 
@@ -154,6 +155,20 @@ def test_only_a_nonlinearity_counts_as_evidence(spoil):
     y = y + {"ramp": time / 1000, "wander": wander, "jump": time > 400}.get(spoil, 0)
     scores = pyident.fit(measured(u, y, 0.05), "tf(1,1,1)").scores
     assert leaves_nonlinearity(scores.traces) == (spoil == "tank")
+
+
+def test_a_model_that_follows_a_drift_is_cautioned():
+    u = levels(3, 500)
+    result = pyident.fit(measured(u, tank(u) + np.linspace(0, 1.5, 500)), "lure(2)")
+    assert "slow-state" in {each.code for each in result.cautions}
+
+
+@pytest.mark.slow
+def test_a_drift_does_not_become_a_network_even_past_the_first_test(monkeypatch):
+    monkeypatch.setattr(family, "leaves_nonlinearity", lambda traces: True)
+    u = levels(3, 1000)
+    y = lfilter([0, 0.15], [1, -0.85], u - u[0]) + np.linspace(0, 1, 1000)
+    assert not pyident.fit(measured(u, y)).model.recurrent
 
 
 @pytest.mark.slow

@@ -168,7 +168,7 @@ def test_a_run_outside_the_fitted_range_warns(finds):
 
 def test_shaking_moves_a_linear_model_by_a_tenth():
     model, u = ranged(spring(0.0), -1, 2), np.tile(U, 5)[:, None]
-    assert shaken(model, [u], [np.zeros(2)]) == pytest.approx(0.1, rel=0.15)
+    assert shaken(model, [u], [np.zeros(2)])[1] == pytest.approx(0.1, rel=0.15)
 
 
 def test_the_report_shows_the_curve_and_the_operating_range(tmp_path):

@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pyident.analysis.scores import Trace
+from pyident.data.feedback import answers
 from pyident.engine.filters import filtered
 from pyident.estimate.core.records import Records
 from pyident.models.guesses.instrumental import correlation_time
@@ -37,6 +38,10 @@ def too_poor(records: Records) -> str:
     if not all(reasons):
         return ""
     return " and ".join(f"{u} {why}" for u, why in zip(records.first.inputs, reasons, strict=True))
+
+
+def under_feedback(records: Records) -> bool:
+    return any(answers(records.u, i, y) for i in range(records.u.shape[1]) for y in records.y.T)
 
 
 def _poverty(u: np.ndarray) -> str:

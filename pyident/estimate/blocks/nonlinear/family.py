@@ -13,11 +13,9 @@ from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
 from pyident.analysis.arma import best_arma
 from pyident.analysis.responses import is_linear
-from pyident.data.feedback import answers
 from pyident.engine.threads import one_blas_thread
-from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity, too_poor
+from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity, too_poor, under_feedback
 from pyident.estimate.blocks.nonlinear.fitting import (
-    Member,
     affordable_units,
     committee,
     fit_grown,
@@ -25,7 +23,7 @@ from pyident.estimate.blocks.nonlinear.fitting import (
     members,
 )
 from pyident.estimate.blocks.nonlinear.growth import EXCERPT, grown
-from pyident.estimate.blocks.nonlinear.regularised import Regularised
+from pyident.estimate.blocks.nonlinear.regularised import Member, Regularised
 from pyident.estimate.blocks.pem import Request
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.estimate.core.estimable import Estimate
@@ -300,25 +298,33 @@ def _simplest(tried: Sequence[_Tried]) -> _Tried:
 def _clearly_better(ours: _Tried, plain: _Tried, chain: FitResult, records: Records) -> bool:
     """A flexible model can follow a drift through held-out blocks, but not by the errors' changes.
 
-    Under feedback the input tells of the load, so there each side gets a disturbance model too.
+    The chain counts at its best: fitted anew to the free run, or as it was under its disturbance.
+    Under feedback the input tells of the load, so there the innovations must be smaller too.
     """
-    if ours.failure or plain.failure:
-        return not ours.failure
-    runs = np.nan_to_num(chain.scores.traces[0].simulated)
-    span = int(min(max(map(correlation_time, runs.T)), len(records) / _BLOCKS / 4))
-    span, u, y = max(span, 1), records.u, records.y
+    if ours.failure:
+        return False
+    signals = [(part.u_matrix, part.y_matrix) for part in records.parts]
+    run = np.concatenate([chain.model.free_run(u, y[:_ALWAYS_FITTED]) for u, y in signals])
+    own = np.concatenate([y for _, y in signals]) - run
+    rivals = [[np.where(np.isnan(each), np.nan, own) for each in ours.errors]]
+    rivals += [] if plain.failure else [plain.errors]
+    memory = max(map(correlation_time, np.nan_to_num(run).T))
+    span = max(int(min(memory, max(map(len, records.parts)) / _BLOCKS / 4)), 1)
 
     def changes(errors: np.ndarray) -> np.ndarray:
-        return errors[span:] - errors[:-span]
+        found = errors[span:] - errors[:-span]
+        return found - np.ma.masked_invalid(found).mean(axis=0).filled(0.0)
 
     def innovations(errors: np.ndarray) -> np.ndarray:
         return np.column_stack([best_arma([each]).innovations(each) for each in errors.T])
 
-    closed = any(answers(u, i, each) for i in range(u.shape[1]) for each in y.T)
     measures: list[Callable[[np.ndarray], np.ndarray]] = [np.asarray, changes]
-    for measure in measures + [innovations] * closed:
-        mine, theirs = (_pooled([measure(each) for each in one.errors]) for one in (ours, plain))
-        if not np.exp(np.mean(np.log(mine / theirs))) < _CLEARLY:
+    for measure in measures + [innovations] * under_feedback(records):
+        mine, *theirs = (
+            np.mean(np.log(_pooled([measure(fold) for fold in each])))
+            for each in (ours.errors, *rivals)
+        )
+        if not mine < min(theirs) + np.log(_CLEARLY):
             return False
     return True
 

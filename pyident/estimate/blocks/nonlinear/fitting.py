@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -12,18 +12,18 @@ from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
-from pyident.analysis.operating import fragility_findings, steady_state_findings
-from pyident.engine.run import begin, run
+from pyident.analysis.operating import recurrent_findings
+from pyident.engine.run import run
 from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.checks import require_samples
 from pyident.estimate.blocks.nonlinear.evidence import SAMPLES_FOR_A_PARAMETER, too_poor
 from pyident.estimate.blocks.nonlinear.growth import EXCERPT, Stage, grown
-from pyident.estimate.blocks.nonlinear.regularised import Regularised
+from pyident.estimate.blocks.nonlinear.regularised import Member, Regularised
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.records import Records
-from pyident.estimate.result import FitResult, build_result, model_at
+from pyident.estimate.result import FitResult, build_result
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.linear import Transfer
@@ -145,16 +145,6 @@ def _anchored(request: Request) -> Regularised:
     return replace(whole, anchor=found.anchor, memory=found.memory, start=estimate)
 
 
-@dataclass(frozen=True, eq=False)
-class Member:
-    """`movement` is how far a shake moves it, and `run` is its free run over the records."""
-
-    model: BlockModel
-    rms: np.ndarray
-    movement: float
-    run: np.ndarray = field(repr=False)
-
-
 def members(request: Request, executor: Executor | None) -> list[Member]:
     """Each member of the request's median, fitted by itself and with a seed of its own."""
     chains, start = request.structure.members, request.start
@@ -201,12 +191,7 @@ def _member(records: Records, task: tuple[Chain, Any, Any]) -> Member:
             estimate = grown(estimable).estimate
         else:
             estimate = Estimator[Regularised](_anchored(estimable)).run()
-        model, runs = model_at(estimable, estimate.p), []
-        assert isinstance(model, BlockModel)
-        for part, x in zip(records.parts, estimable.starts(estimate), strict=True):
-            state = replace(begin(estimable.step, estimate.p, part.u_matrix[0], len(part)), x=x)
-            runs.append(run(estimable.step, estimate.p, part.u_matrix, state))
-        return Member(model, estimate.rms, estimable.shaken(estimate), np.concatenate(runs))
+        return estimable.fitted(estimate)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -241,8 +226,9 @@ def committee(
         estimate = Estimator[Request](estimable).run(Estimate(p))
     found = list(findings)
     if model.recurrent:
-        found += fragility_findings(float(np.median([each.movement for each in chosen])))
-        found += steady_state_findings(model, max(map(len, request.records.parts)))
+        fitted = np.median([each.run for each in chosen], axis=0)
+        movement = float(np.median([each.movement for each in chosen]))
+        found += recurrent_findings(model, request.records.parts, fitted, movement)
     return build_result(FitResult, estimable, estimate, lambda _: found, **more)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from pyident._support.errors import RunError
 from pyident.analysis.correlation import correlation_length
-from pyident.data.feedback import answers
 from pyident.engine.residuals import Residuals
 from pyident.estimate.blocks.initialisation.find import find_start
+from pyident.estimate.blocks.nonlinear.evidence import under_feedback
 from pyident.estimate.blocks.nonlinear.regularised import Regularised
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import error_sizes
@@ -82,9 +82,8 @@ def grown(estimable: Regularised) -> Stage:
     """Without its noise model. Its seed draws the candidate units."""
     records, rng = estimable.records, np.random.default_rng(estimable.options.seed)
     brief = estimable.plain.on(records.excerpt(EXCERPT))
-    u, y = brief.records.u, brief.records.y
     # Under feedback, a path with no dead time can copy the controller.
-    least = int(any(answers(u, i, each) for i in range(u.shape[1]) for each in y.T))
+    least = int(under_feedback(brief.records))
     stages = list(_linear_starts(brief, least))
     for node, block in brief.recurrent:
         for unit in range(block.size):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyident._support.findings import Finding
-from pyident.analysis.operating import fragility_findings, shaken, steady_state_findings
+from pyident.analysis.operating import recurrent_findings, shaken
 from pyident.engine.run import begin
 from pyident.estimate.blocks.pem import Request
 from pyident.estimate.core.estimable import Estimate
@@ -17,6 +17,16 @@ from pyident.models.network import Node
 
 # A curve goes on as its tangent beyond this many times the peak of its input.
 _REACH = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """A fitted model, how far a shake moves it, and its free run over the records."""
+
+    model: BlockModel
+    rms: np.ndarray
+    movement: float
+    run: np.ndarray = field(repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -92,15 +102,14 @@ class Regularised(Request):
         return replace(estimate, p=self.pinned(p)), moved
 
     def findings(self, estimate: Estimate) -> list[Finding]:
-        model = model_at(self, estimate.p)
-        assert isinstance(model, BlockModel)
-        samples = max(map(len, self.records.parts))
-        return [*fragility_findings(self.shaken(estimate)), *steady_state_findings(model, samples)]
+        fitted = self.fitted(estimate)
+        return recurrent_findings(fitted.model, self.records.parts, fitted.run, fitted.movement)
 
-    def shaken(self, estimate: Estimate) -> float:
-        model = model_at(self, estimate.p)
+    def fitted(self, estimate: Estimate) -> Member:
+        model, parts = model_at(self, estimate.p), self.records.parts
         assert isinstance(model, BlockModel)
-        return shaken(model, [part.u_matrix for part in self.records.parts], self.starts(estimate))
+        run, movement = shaken(model, [part.u_matrix for part in parts], self.starts(estimate))
+        return Member(model, estimate.rms, movement, run)
 
     def starts(self, estimate: Estimate) -> list[np.ndarray]:
         """Each record's first x, of the blocks alone."""

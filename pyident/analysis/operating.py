@@ -24,6 +24,8 @@ SHAKE = 0.1
 _FRAGILE = 5 * SHAKE
 # What the first state may still do in the second half of a record, as a share of the spread.
 _LINGERING = 0.15
+# By then the states have also moved this many of their standard deviations, to and fro.
+_PACES = 10
 
 
 def gain_and_speed(model: Model, column: int) -> tuple[Curve, Curve]:
@@ -122,17 +124,25 @@ def recurrent_findings(
             "than this one. Validate it on another, or fit a longer test in open loop."
         )
         found.append(Finding("fragile", text, severity="serious"))
-    steady = np.concatenate([run(*model.stepping(), part.u_matrix) for part in parts])
-    late = np.concatenate([np.arange(len(part)) >= len(part) / 2 for part in parts])
-    gaps = np.sqrt(np.mean(np.square(steady - fitted)[late], axis=0)) / fitted.std(axis=0)
-    for name in np.array(model.outputs)[~(gaps < _LINGERING)].tolist():
+    for name in _lingering(model, parts, fitted):
         text = (
             f"The model never forgets its first state, so a run from rest does not give the {name} "
-            "of the data. It may have followed a drift, or the plant integrates. Take a drift off "
-            "the data, or start each run from model.state(data)."
+            "of the data. It may have followed a drift, or the plant integrates. Against a drift, "
+            'fit with noise="auto". Otherwise start each run from model.state(data).'
         )
         found.append(Finding("slow-state", text, name, "serious"))
     return found + steady_state_findings(model, max(map(len, parts)))
+
+
+def _lingering(model: BlockModel, parts: Sequence[Dataset], fitted: np.ndarray) -> list[str]:
+    """The outputs that still show the first state in the second half of a long record."""
+    pace = min(value for name, value in model.constants.items() if ".pace" in name)
+    late = np.concatenate([np.arange(len(p)) >= max(len(p) / 2, _PACES / pace) for p in parts])
+    if not late.any():
+        return []
+    steady = np.concatenate([run(*model.stepping(), part.u_matrix) for part in parts])
+    gaps = np.sqrt(np.mean(np.square(steady - fitted)[late], axis=0)) / fitted.std(axis=0)
+    return [name for name, gap in zip(model.outputs, gaps, strict=True) if not gap < _LINGERING]
 
 
 @np.errstate(all="ignore")

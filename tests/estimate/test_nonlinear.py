@@ -157,10 +157,21 @@ def test_only_a_nonlinearity_counts_as_evidence(spoil):
     assert leaves_nonlinearity(scores.traces) == (spoil == "tank")
 
 
-def test_a_model_that_follows_a_drift_is_cautioned():
-    u = levels(3, 500)
-    result = pyident.fit(measured(u, tank(u) + np.linspace(0, 1.5, 500)), "lure(2)")
-    assert "slow-state" in {each.code for each in result.cautions}
+def test_a_model_that_follows_a_drift_is_cautioned_and_the_advice_helps():
+    u, fresh = levels(3, 500), levels(4)
+    data = measured(u, tank(u) + np.linspace(0, 1.5, 500))
+    assert "slow-state" in {each.code for each in pyident.fit(data, "lure(2)").cautions}
+    result = pyident.fit(data, "nlss(1,2)", noise="auto")
+    assert not result.cautions
+    y = result.model.free_run(fresh[:, None], np.empty((0, 1)))[:, 0]
+    assert np.std(y - tank(fresh)) < 0.04 * np.std(tank(fresh))
+
+
+def test_a_constraint_holds_on_a_curve():
+    u = levels(3, 400)
+    result = pyident.fit(measured(u, tank(u)), "lure(1)", constraints=lambda p: [p["c3"] >= 0])
+    assert result.parameters["c3"].value > -1e-7
+    assert result.scores.simulation.fit > 95
 
 
 @pytest.mark.slow

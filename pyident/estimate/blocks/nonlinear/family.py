@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pyident.analysis.responses import is_linear
 from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity, too_poor, under_feedback
 from pyident.estimate.blocks.nonlinear.fitting import (
+    DISTURBANCE,
     affordable_units,
     committee,
     fit_grown,
@@ -132,10 +133,12 @@ def beyond_chains(
     """The best chain's result, or that of a model with a nonlinearity in feedback.
 
     Where such a model was not `asked` for, the data must call for one, and it must win clearly.
+    It is fitted to the free run, unless it would then follow a drift.
     """
     evident = leaves_nonlinearity(chain.scores.traces)
     if not (asked or evident):
         return chain
+    disturbance, options = options.disturbance, replace(options, disturbance=False)
     judge = _Judge(records.excerpt(EXCERPT), options, executor)
     candidates = _candidates(records, judge)
     if (poor := too_poor(records)) or not all(candidates):
@@ -159,12 +162,12 @@ def beyond_chains(
     curve = _simplest(curves)
 
     @cache
-    def fitted_curve() -> FitResult:
+    def fitted_curve(noise: Noise | None) -> FitResult:
         return fit_grown(Request(records, options, noise, structure=curve.structure), executor)
 
     @cache
     def curve_is_flawed() -> bool:
-        return leaves_nonlinearity(fitted_curve().scores.traces)
+        return leaves_nonlinearity(fitted_curve(noise).scores.traces)
 
     # Networks cost the most, and have nothing to add where one curve explains all.
     enough = curve.size * _AS_GOOD < plain.size and not curve_is_flawed()
@@ -198,19 +201,31 @@ def beyond_chains(
             "a nonlinearity in feedback."
         )
         findings.append(Finding("simpler-model", text))
-    if best is not network:
-        result = chain if best is plain else fitted_curve()
-        return replace(result, search=table, warnings=[*findings, *result.warnings])
-    structure = Chain(Median(*best.structure.parts * _MEMBERS[len(judge.folds) == 1]))
-    request = Request(records, options, noise, structure=structure)
-    found = members(request, executor)
+    if best is plain:
+        result = chain
+    else:
+        fitted = fitted_curve if best is curve else partial(_committee_of, best, judge, records)
+        result = fitted(noise)
+        if disturbance and _lingers(result) and not _lingers(other := fitted(DISTURBANCE)):
+            result = other
+    return replace(result, search=table, warnings=[*findings, *result.warnings])
+
+
+def _lingers(result: FitResult) -> bool:
+    return any(each.code == "slow-state" for each in result.warnings)
+
+
+def _committee_of(network: _Tried, judge: _Judge, records: Records, noise: Noise | None) -> FitResult:
+    structure = Chain(Median(*network.structure.parts * _MEMBERS[len(judge.folds) == 1]))
+    request = Request(records, judge.options, noise, structure=structure)
+    found, findings = members(request, judge.executor), []
     if len(calm := _calm(found)) < _FEWEST_MEMBERS:
         text = (
             f"The model is fragile: of {len(found)} networks, all but {len(calm)} move far when "
             "the input changes a little. Validate it on another record, or fit a test in open loop."
         )
         findings.append(Finding("fragile", text, severity="serious"))
-    return committee(request, calm, findings, search=table)
+    return committee(request, calm, findings)
 
 
 def best_of(

@@ -30,6 +30,7 @@ from pyident.models.blocks.linear import Transfer
 from pyident.models.blocks.recurrent import NonlinearStateSpace
 from pyident.models.blocks.state_space import StateSpace
 from pyident.models.guesses.arx import dead_times
+from pyident.models.noise import Arma
 from pyident.models.parameters import Parameter
 from pyident.models.structure import Chain, Composite, Median, Structure
 
@@ -37,6 +38,8 @@ R = TypeVar("R", bound=Request)
 
 # As a share of an output's spread: two networks that differ by this much cannot both be good.
 _APART = 0.15
+# It can stand for anything from white noise to a random walk.
+DISTURBANCE = Arma(1, 1)
 
 
 def is_grown(structure: Chain) -> bool:
@@ -50,6 +53,10 @@ def fit_grown(
     """As `pem`, which a structure with one such block reaches once it has been grown."""
     request, notes = _affordable(request)
     findings = [*notes, *findings]
+    if request.options.disturbance and _is_recurrent(request.structure):
+        # The usual choice among disturbances begins from a plain fit, which would have absorbed it.
+        options = replace(request.options, disturbance=False)
+        request = replace(request, noise=DISTURBANCE, options=options)
     if request.structure.members:
         return committee(request, members(request, executor), findings, **more)
     if _has_median(request.structure):
@@ -75,9 +82,7 @@ def _rival(anchored: Regularised) -> list[Finding]:
     other, u = grown(brief), records.sample[::-1]
     ours = run(anchored.step, anchored.start.p, u)
     theirs = run(other.estimable.step, other.estimate.p, u)
-    gap = np.sqrt(
-        np.mean(np.square((ours - theirs)[len(u) // 10 :] / records.spread), axis=0)
-    ).max()
+    gap = np.max((ours - theirs)[len(u) // 10 :].std(axis=0) / records.spread)
     if gap < _APART:
         return []
     how = f"differ by {gap:.0%} of the output's spread" if np.isfinite(gap) else "do not both run"
@@ -140,7 +145,7 @@ def _anchored(request: Request) -> Regularised:
     else:
         stage = grown(whole.holding(start) if isinstance(start, dict) else whole)
     found, estimate = stage.estimable, stage.estimate
-    if whole.noise is not None:
+    if found.noise != whole.noise:
         estimate = Estimate(whole.carried(found, estimate.p))
     return replace(whole, anchor=found.anchor, memory=found.memory, start=estimate)
 
@@ -157,7 +162,8 @@ def members(request: Request, executor: Executor | None) -> list[Member]:
         raise InputError(f'"{start.structure}" cannot start "{request.structure}".')
     nodes, tasks = iter(request.network.nodes), []
     for i, chain in enumerate(chains):
-        own = replace(request, structure=chain, noise=None, start=start and start.members[i])
+        noise = request.noise if isinstance(request.noise, Arma) else None
+        own = replace(request, structure=chain, noise=noise, start=start and start.members[i])
         given = {
             own.names[at]: request.declared[node.index[name]]
             for mine, node in zip(own.network.nodes, nodes, strict=False)
@@ -169,7 +175,7 @@ def members(request: Request, executor: Executor | None) -> list[Member]:
         seed = request.options.seed * len(chains) + i
         options = replace(request.options, fixed=fixed, bounds=bounds, seed=seed)
         require_samples(own := replace(own, options=options))
-        tasks.append((chain, options, own.start))
+        tasks.append((chain, options, noise, own.start))
     with progress("Fitting, member", len(tasks)) as advance:
         outcomes = map_tasks(
             _member, request.records, tasks, executor=executor, advance=advance, threads=True
@@ -180,9 +186,9 @@ def members(request: Request, executor: Executor | None) -> list[Member]:
     return [each.value for each in outcomes if each.value]
 
 
-def _member(records: Records, task: tuple[Chain, Any, Any]) -> Member:
-    structure, options, start = task
-    estimable = Regularised(records, options, structure=structure, start=start)
+def _member(records: Records, task: tuple[Chain, Any, Any, Any]) -> Member:
+    structure, options, noise, start = task
+    estimable = Regularised(records, options, noise, structure=structure, start=start)
     with one_blas_thread(), np.errstate(all="ignore"):
         if not _is_recurrent(structure):
             estimator = Estimator[Request](recast(estimable, Request))

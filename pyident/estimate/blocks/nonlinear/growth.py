@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyident._support.errors import RunError
+from pyident.analysis.arma import guess_arma
 from pyident.analysis.correlation import correlation_length
 from pyident.engine.residuals import Residuals
 from pyident.estimate.blocks.initialisation.find import find_start
@@ -18,6 +19,7 @@ from pyident.estimate.core.records import Records
 from pyident.models.blocks.recurrent import Lure, RecurrentBlock
 from pyident.models.guesses.arx import dead_times, linear_start
 from pyident.models.network import Node
+from pyident.models.noise import Arma
 from pyident.models.parameters import Values
 
 EXCERPT = 8192
@@ -79,12 +81,15 @@ class Stage:
 
 @np.errstate(all="ignore")
 def grown(estimable: Regularised) -> Stage:
-    """Without its noise model. Its seed draws the candidate units."""
+    """Under its noise model from the first unit on, or the units would follow the disturbance.
+
+    Its seed draws the candidate units.
+    """
     records, rng = estimable.records, np.random.default_rng(estimable.options.seed)
-    brief = estimable.plain.on(records.excerpt(EXCERPT))
+    brief = estimable.on(records.excerpt(EXCERPT))
     # Under feedback, a path with no dead time can copy the controller.
     least = int(under_feedback(brief.records))
-    stages = list(_linear_starts(brief, least))
+    stages = [_coloured(each, brief) for each in _linear_starts(brief.plain, least)]
     for node, block in brief.recurrent:
         for unit in range(block.size):
             stages = [_with_unit(each.renewed(), node, block, unit, rng) for each in stages]
@@ -128,6 +133,18 @@ def _linear_starts(estimable: Regularised, least: int) -> Iterator[Stage]:
         node.assign(p, block.started(start))
         p, initial = estimable.pinned(p), [x[estimable.states] for x in start.initial]
         yield Stage(replace(estimable, anchor=p), Estimate(p, initial))
+
+
+def _coloured(stage: Stage, goal: Regularised) -> Stage:
+    """With the goal's noise model, guessed from the errors."""
+    if goal.noise is None:
+        return stage
+    plain, errors = stage.estimable, stage.estimable.errors(stage.estimate)
+    p = goal.carried(plain, stage.estimate.p)
+    for i, (c, d) in enumerate(goal.layout[1] if isinstance(goal.noise, Arma) else ()):
+        colour = guess_arma([each[:, i] for each in errors], len(c), len(d))
+        p[c], p[d] = colour.c[1:], colour.d[1:]
+    return Stage(replace(goal, anchor=p, dormant=plain.dormant), Estimate(p)).renewed().refined(2)
 
 
 def _with_unit(

@@ -97,8 +97,9 @@ class Regularised(Request):
         for node, block in self.recurrent:
             if isinstance(block, Lure):
                 z = self.regressors(node, block, estimate) @ block.matrix("W", node.values(p))[0]
-                if 0 < (reach := _REACH * np.abs(z).max()) < np.inf:
-                    node.assign(p, {"low": -reach, "high": reach})
+                # Where the fit has come to use the tangent, moving its ends would change the model.
+                if 0 < (peak := np.abs(z).max()) < node.values(p)["high"]:
+                    node.assign(p, {"low": -_REACH * peak, "high": _REACH * peak})
         return replace(estimate, p=self.pinned(p)), moved
 
     def findings(self, estimate: Estimate) -> list[Finding]:

@@ -124,8 +124,7 @@ def fit(
         if isinstance(job.structure, Chain):
             return result
         if (asked := family == "nonlinear") or family == "auto":
-            free_run = replace(options, disturbance=False)
-            result = beyond_chains(result, job.records, noise_model, free_run, executor, asked)
+            result = beyond_chains(result, job.records, noise_model, options, executor, asked)
         return result
 
     with path(compiled), one_blas_thread():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -162,12 +162,12 @@ def beyond_chains(
     curve = _simplest(curves)
 
     @cache
-    def fitted_curve(noise: Noise | None) -> FitResult:
+    def fitted_curve() -> FitResult:
         return fit_grown(Request(records, options, noise, structure=curve.structure), executor)
 
     @cache
     def curve_is_flawed() -> bool:
-        return leaves_nonlinearity(fitted_curve(noise).scores.traces)
+        return leaves_nonlinearity(fitted_curve().scores.traces)
 
     # Networks cost the most, and have nothing to add where one curve explains all.
     enough = curve.size * _AS_GOOD < plain.size and not curve_is_flawed()
@@ -201,13 +201,15 @@ def beyond_chains(
             "a nonlinearity in feedback."
         )
         findings.append(Finding("simpler-model", text))
-    if best is plain:
-        result = chain
+    if best is network:
+        result = _committee_of(best.structure, judge, records, noise)
     else:
-        fitted = fitted_curve if best is curve else partial(_committee_of, best, judge, records)
-        result = fitted(noise)
-        if disturbance and _lingers(result) and not _lingers(other := fitted(DISTURBANCE)):
-            result = other
+        result = chain if best is plain else fitted_curve()
+    if disturbance and _lingers(result):
+        # One of its states has gone into the drift.
+        order = (networks if best is network else curves).index(best)
+        other = _committee_of(candidates[1][max(order - 1, 0)], judge, records, DISTURBANCE)
+        result = result if other.cautions else other
     return replace(result, search=table, warnings=[*findings, *result.warnings])
 
 
@@ -215,8 +217,10 @@ def _lingers(result: FitResult) -> bool:
     return any(each.code == "slow-state" for each in result.warnings)
 
 
-def _committee_of(network: _Tried, judge: _Judge, records: Records, noise: Noise | None) -> FitResult:
-    structure = Chain(Median(*network.structure.parts * _MEMBERS[len(judge.folds) == 1]))
+def _committee_of(
+    network: Chain, judge: _Judge, records: Records, noise: Noise | None
+) -> FitResult:
+    structure = Chain(Median(*network.parts * _MEMBERS[len(judge.folds) == 1]))
     request = Request(records, judge.options, noise, structure=structure)
     found, findings = members(request, judge.executor), []
     if len(calm := _calm(found)) < _FEWEST_MEMBERS:

@@ -5,6 +5,10 @@
 This is regression with ARMA errors and interventions (Box and Tiao 1975; Tsay 1988). The plant's
 Jacobian is among the regressors, so a disturbance is judged as if the plant were fitted again.
 The likelihood is the restricted one, which allows for the part of a drift that the plant absorbs.
+
+No model is exact, and where there is little noise, the quickest changes of the errors are the
+model's own. A colour that whitened them would fit the plant to just those. So the likelihood is
+that which a little more white noise would give on average, and this limits the whitening.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,8 +21,10 @@ from pyident.analysis.arma import guess_arma
 from pyident.analysis.correlation import whiteness
 from pyident.analysis.events import Event, likely_events
 from pyident.analysis.whitening import WIDEST_ANGLE, Colour, Whitener
+from pyident.engine.filters import filtered
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares, reduce
+from pyident.models.guesses.regression import regress
 
 # An error below this share of the output's spread is as good as none.
 EXACT = 1e-5
@@ -30,6 +36,8 @@ _SMALLEST_EVENT = 0.03
 # The colour is fitted to so many samples at most.
 _HEAD = 8000
 _FEWEST = 30
+# That white noise, as a share of the errors, and at most as a share of the output's spread.
+_DITHER, _MOST_DITHER = 0.2, 0.015
 _LOCKED = 2.0
 
 
@@ -143,6 +151,10 @@ class _Regression:
         self._seen = max(int(seen.sum()), 1)
         self._count = count or int(np.isfinite(errors.values[:head]).sum())
         self._floor = (EXACT * errors.spread) ** 2
+        # The plant's slopes would shrink the errors, and with them the limit.
+        events = self._whiten(Colour())[0][:, self._plant :]
+        left = regress(events[:, :-1], events[:, -1])[1] if disturbance.events else events[:, -1]
+        self._dither = min(_DITHER * float(left[seen].std()), _MOST_DITHER * errors.spread)
 
     def at(self, colour: Colour) -> Explained:
         whitened, log_det = self._whiten(colour)
@@ -154,16 +166,23 @@ class _Regression:
         k, disturbance = self._plant, replace(self._disturbance, colour=colour)
         absorbed = np.linalg.slogdet(scaled[:k, :k])[1] + 2 * np.log(norms[:k]).sum()
         freedom = max(self._seen - k, 1)
-        variance = left @ left / freedom + self._floor
+        floor = self._floor + self._dither**2 * float(np.sum(colour.inverse() ** 2))
+        variance = left @ left / freedom + floor
         # Candidates mask different samples, so all are scaled to one count.
         fit = np.log(variance) + (log_det + absorbed) / freedom
         penalty = disturbance.price * np.log(self._count) + _SPIKE**2 * len(disturbance.spikes)
         deviance = float(max(self._count - k, 1) * fit + penalty)
-        plain = np.log(left @ left / self._seen + self._floor) + log_det / self._seen
+        plain = np.log(left @ left / self._seen + floor) + log_det / self._seen
         return Explained(
             disturbance, deviance, left, weights[k:], whitened[:, :-1],
             float(self._count * plain + penalty), weights[:k], float(fit),
         )  # fmt: skip
+
+    def is_white(self, found: Explained) -> bool:
+        """Whether the innovations would be, with the white noise added."""
+        colour, rng = found.disturbance.colour, np.random.default_rng(0)
+        added = filtered(colour.d, colour.c, self._dither * rng.normal(size=len(found.innovations)))
+        return whiteness([found.innovations + added]).passed
 
     def best(self, starts: Sequence[Colour], steps: int = 12) -> Explained:
         """The most likely colour of the same orders as the best of these."""
@@ -175,8 +194,10 @@ class _Regression:
 
         def scaled(each: Explained) -> np.ndarray:
             """Residuals whose sum of squares falls as the deviance does."""
-            length = np.linalg.norm(each.innovations) or 1.0
-            return each.innovations * (np.exp((each.restricted - found.restricted) / 2) / length)
+            dither = self._dither * np.sqrt(self._seen) * each.disturbance.colour.inverse()
+            rows = np.concatenate([each.innovations, dither])
+            length = np.linalg.norm(rows) or 1.0
+            return rows * (np.exp((each.restricted - found.restricted) / 2) / length)
 
         def linearise(angles: np.ndarray, precise: bool) -> Factor:
             if (key := angles.tobytes()) not in tried:
@@ -241,7 +262,7 @@ def recoloured(errors: Errors, before: Disturbance) -> Disturbance:
     return min(found, key=lambda each: each.deviance).disturbance
 
 
-def follows_the_input(rest: np.ndarray, errors: Errors) -> bool:
+def follows_the_input(rest: np.ndarray, errors: Errors, factor: float = _LOCKED) -> bool:
     """Whether the slopes explain far more of `rest` than they do of it at any shift in time.
 
     A disturbance knows nothing of the inputs, so then `rest` is an error of the model.
@@ -254,7 +275,7 @@ def follows_the_input(rest: np.ndarray, errors: Errors) -> bool:
         spectrum[:, None] * np.fft.rfft(basis, axis=0).conj(), len(rest), axis=0
     )
     shares, far = np.sum(overlaps**2, axis=1), len(rest) // 10
-    return bool(shares[0] > _LOCKED * np.quantile(shares[far:-far], 0.95))
+    return bool(shares[0] > factor * np.quantile(shares[far:-far], 0.95))
 
 
 def colour_covariance(errors: Errors, found: Explained) -> np.ndarray:
@@ -333,7 +354,7 @@ def _coloured(errors: Errors, disturbance: Disturbance, thorough: bool) -> Expla
         if thorough and abs(first.c[1]) < 0.3:
             enter([Colour((), first.d_angles)])
         for order in (2, 3) if thorough and not best().disturbance.colour.white else ():
-            below, alone = best(), whiteness([best().innovations]).passed
+            below, alone = best(), regression.is_white(best())
             if order == 3 and (alone or len(below.disturbance.colour.d) < 3):
                 break
             if len(own.d) <= order:

@@ -16,6 +16,7 @@ _EXPECTED_RUNS = 300
 WIDEST_ANGLE = 5.0
 # How far apart, in variances of the noise, a random walk may begin its recordings.
 _LEVELS_APART = 1e4
+_SHIFTS = np.exp(-1j * np.outer((np.arange(64) + 0.5) * np.pi / 64, range(ORDER + 1)))
 _UPPER = np.triu_indices(ORDER)
 
 
@@ -54,6 +55,11 @@ class Colour:
     @property
     def white(self) -> bool:
         return not (self.c_angles or self.d_angles or self.walk)
+
+    def inverse(self) -> np.ndarray:
+        """D/C at even frequencies, real and imaginary. Its squares sum to the filter's power."""
+        values = (_SHIFTS[:, : len(self.d)] @ self.d) / (_SHIFTS[:, : len(self.c)] @ self.c)
+        return values.view(float) / np.sqrt(len(values))
 
     def at(self, angles: np.ndarray) -> "Colour":
         given, nc = tuple(angles.tolist()), len(self.c_angles)

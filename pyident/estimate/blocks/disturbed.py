@@ -1,6 +1,5 @@
 """Blocks under `noise="auto"`: the disturbance, the starts under it, and the initial state."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -62,13 +61,18 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
             return fitted
         other = replace(estimable, beginning=beginning)
         start = Estimate(fitted.estimate.p, noise=fitted.estimate.noise)
-        return replace(alternate(other, solved(other, start), False), rivals=fitted.rivals)
+        found = Fitted(other, solved(other, start), fitted.rivals)
+        if isinstance(beginning, tuple) and np.isfinite(found.deviance):
+            found = rescanned(found, True)
+        return replace(alternate(other, found.estimate, False, 2), rivals=found.rivals)
 
     at_rest, moving = begun(None), begun(MOVING)
-    options = [at_rest]
-    if _criterion(moving) < _criterion(at_rest):
-        options += [begun(level) for level in _levels_at_rest(estimable)]
-        options += [moving] * (_doubt(moving) < max(USABLE, 1.5 * _doubt(at_rest)))
+    options, u = [at_rest], estimable.records.first.u_matrix
+    early = np.any(u[0] != u[min(_FIRST_ROWS, len(u) - 1)]) and len(np.unique(u[:20], axis=0)) == 2
+    if early or moving.deviance < at_rest.deviance - np.log(len(u)):
+        options += [begun(level) for level in _levels_at_rest(estimable, early)]
+    if _criterion(moving) < min(map(_criterion, options)):
+        options += [moving] * (_doubt(moving) < max(USABLE, 1.5 * min(_doubt(at_rest), 1)))
     best = min(options, key=_criterion)
     if best is fitted:
         return fitted
@@ -90,14 +94,13 @@ def _criterion(fitted: FittedBlocks) -> float:
     return float(fitted.deviance + price * np.log(estimable.records.counts.sum()))
 
 
-def _levels_at_rest(estimable: BlockEstimable) -> Iterator[tuple[float, ...]]:
-    """The inputs just after the first rows, and all at their lowest, as a heater that was off."""
+def _levels_at_rest(estimable: BlockEstimable, early: bool) -> set[tuple[float, ...]]:
+    """The inputs after an `early` move, or else all turned off, where they come near 0."""
     u = estimable.records.first.u_matrix
-    later = u[min(_FIRST_ROWS, len(u) - 1)]
-    held = np.all(later == u[min(2 * _FIRST_ROWS, len(u) - 1)])
-    for level in dict.fromkeys(map(tuple, [later.tolist()] * int(held) + [u.min(axis=0).tolist()])):
-        if level != tuple(u[0]):
-            yield level
+    if early:
+        return {tuple(u[_FIRST_ROWS].tolist())}
+    off = np.where(np.abs(u).min(axis=0) <= np.ptp(u, axis=0), 0.0, u[0])
+    return {tuple(off.tolist())} - {tuple(u[0].tolist())}
 
 
 def _doubt(fitted: FittedBlocks) -> float:

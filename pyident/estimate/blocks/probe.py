@@ -45,12 +45,16 @@ class Probe:
     def deviations(self, uncertainty: Uncertainty, rivals: Sequence[Rival] = ()) -> np.ndarray:
         """The responses' standard deviations, in the outputs' units."""
         covariance, found = self._covariance(uncertainty), []
+        declared = self.estimable.declared
+        gains = [at for at, i in enumerate(self.estimable.free) if declared[i].role == "gain"]
         for i, rows in enumerate(self._rows):
             slopes, steady = rows[:, :, :-1], self._steady[i][None, :, :-1]
             variance = np.mean(np.sum(slopes @ covariance * slopes, axis=2), axis=0)
             # As a share of the steady change, or of the whole response if that is larger.
             change = np.maximum(np.abs(self._steady[i][:, -1]), 2 * self.sizes[i])
             share = np.sum(steady @ covariance * steady, axis=2)[0] / change**2 / _STEADY**2
+            if uncertainty.undetermined[gains].any() and not self.settles(i):
+                share = np.inf * share
             variance = np.fmax(variance, share * self.sizes[i] ** 2)
             for rival, weight in zip(rivals, _shares(rivals), strict=True):
                 variance += weight * np.mean(self._gap(rival, i) ** 2, axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident._support.text import number
-from pyident.analysis.disturbance import Errors, explained, recoloured
+from pyident.analysis.disturbance import Errors, explained, follows_the_input, recoloured
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.analysis.whitening import Colour
 from pyident.estimate.blocks.estimable import BlockEstimable
@@ -18,13 +18,14 @@ from pyident.estimate.blocks.probe import USABLE, Probe, Rival
 from pyident.estimate.core.disturbance import Fitted, alternate, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import uncertainty_of
-from pyident.models.blocks.process import ProcessBlock, SecondOrder
+from pyident.models.blocks.process import ProcessBlock
 
 FittedBlocks = Fitted[BlockEstimable]
 
 # An input whose effect is surely below this share of an output's largest does not matter to it.
 _MINOR = 0.15
 _ALIKE = 0.8
+_PLAIN, _LOCKED = 0.12, 4.0
 _TOO_LITTLE = "the input moves too little for all else that moves the output"
 # Backlash must gain this many times the price of a parameter, and be this share of a usual move.
 _CLEAR_PLAY, _WIDE_PLAY = 8.0, 0.1
@@ -124,20 +125,21 @@ def backlash(fitted: FittedBlocks) -> list[Finding]:
 
 
 def _with_short_lags_held(fitted: FittedBlocks, uncertainty: Uncertainty) -> Uncertainty:
-    """To first order a short second lag is a dead time, and they could trade without limit.
+    """To first order a short lag is a dead time, and they could trade without limit.
 
-    In truth the lag would show before it had doubled, or grown by a sample.
+    In truth the lag would show before it had doubled, or grown by half a sample.
     """
     estimable, covariance = fitted.estimable, uncertainty.covariance.copy()
     lost, inflation = uncertainty.undetermined.copy(), uncertainty.inflation.copy()
-    for node in (each for each in estimable.network.nodes if isinstance(each.block, SecondOrder)):
-        a, b = (node.values(fitted.estimate.p)[name] for name in "ab")
-        if node.index["a"] in estimable.free and a < b * b / 8:
-            i, limit = estimable.free.index(node.index["a"]), max(a, b * estimable.network.dt) ** 2
+    for node in (each for each in estimable.network.nodes if isinstance(each.block, ProcessBlock)):
+        values, dt = node.values(fitted.estimate.p), estimable.network.dt
+        name, unit = ("a", values["b"]) if "a" in values else ("tau", 1.0)
+        lag = values.get(name, np.inf) / unit
+        if node.index.get(name) in estimable.free and lag < max(dt, (name == "a") * unit / 8):
+            i, limit = estimable.free.index(node.index[name]), (max(lag, dt / 2) * unit) ** 2
             if (own := covariance[i, i]) > limit:
                 covariance -= np.outer(covariance[i], covariance[i]) * (1 - limit / own) / own
-            if own > limit or a < b * estimable.network.dt:
-                lost[i], inflation[i] = False, 1.0
+            lost[i], inflation[i] = False, 1.0
     return replace(uncertainty, covariance=covariance, undetermined=lost, inflation=inflation)
 
 
@@ -219,12 +221,17 @@ def evidence(fitted: FittedBlocks, inputs: Sequence[int], o: int) -> float:
     estimable, errors, effects = fitted.estimable, fitted.errors[o], _effects(fitted, o)
     if not np.isfinite(effects).all():
         return np.inf
+    own = replace(errors, slopes=effects[:, list(inputs)].sum(axis=1, keepdims=True))
+    rest = errors.values + own.slopes[:, 0]
+    # A noise model can foretell a smooth response too, but chance gives no free run like this.
+    if np.nanstd(errors.values) < _PLAIN * np.nanstd(rest) or follows_the_input(rest, own, _LOCKED):
+        return np.inf
     network, others = estimable.network, np.delete(effects, list(inputs), axis=1)
     level = np.vander(
         np.linspace(-1, 1, len(effects)), 1 + any(n.block.integrates for n in network.nodes)
     )
     slopes = np.hstack([level, others, np.gradient(others, axis=0)])
-    rest = errors.values + effects[:, list(inputs)].sum(axis=1) if others.size else errors.measured
+    rest = rest if others.size else errors.measured
     nothing = Errors(
         np.where(np.isnan(errors.values), np.nan, rest), errors.measured, slopes, errors.firsts
     )

@@ -17,6 +17,7 @@ from pyident.analysis.disturbance import (
     follows_the_input,
     renew,
 )
+from pyident.analysis.whitening import Colour
 from pyident.data.faults import is_noise_free
 from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
 from pyident.estimate.core.estimator import Estimator
@@ -31,6 +32,7 @@ _WORTHWHILE, _TOLERANCE = 0.5, 0.05
 _MOST_SLOPES = 60
 # Among the errors of a model, only an event this many times their size is real.
 _TOWERING = 8.0
+_ABSORBED = 0.3
 # A fit that leaves this share of an output's spread may have missed the response.
 POOR = 0.7
 
@@ -103,9 +105,11 @@ def errors_of(
 
 
 @np.errstate(all="ignore")
-def alternate(estimable: Kind, estimate: Estimate, anew: bool) -> Fitted[Kind]:
+def alternate(
+    estimable: Kind, estimate: Estimate, anew: bool, rounds: int = _MOST_ROUNDS
+) -> Fitted[Kind]:
     """From an optimum under the estimable's disturbances. `anew` also chooses their kinds."""
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(rounds):
         if not np.isfinite(estimate.cost) or estimate.segmented is not None:
             break
         errors, old = errors_of(estimable, estimate, True), Fitted(estimable, estimate).disturbances
@@ -145,15 +149,25 @@ def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fit
     estimable, estimate = fitted.estimable, fitted.estimate
     if all(each.colour.white for each in fitted.disturbances):
         return fitted
+    calm = replace(
+        estimable,
+        disturbances=tuple(replace(each, colour=Colour()) for each in fitted.disturbances),
+    )
+    free_run = Fitted(calm, _best_from(calm, [estimate, *others]))
     kept = []
-    for errors, found, events in zip(
-        errors_of(estimable, estimate, True), fitted.explained, fitted.events.T, strict=True
-    ):
+    for i, errors in enumerate(errors_of(estimable, estimate, True)):
+        found, events = fitted.explained[i], fitted.events[:, i]
         disturbance, clean = found.disturbance, is_noise_free(errors.measured)
         rest = np.where(errors.seen(disturbance), errors.values - events, np.nan)
-        small = np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)
-        locked = small and not disturbance.colour.white and follows_the_input(rest, errors)
-        if clean or (locked and not estimable.records.feedback):
+        own = False
+        if not (clean or disturbance.colour.white) and np.isfinite(free_run.deviance):
+            left = np.std(free_run.explained[i].innovations)
+            # No disturbance is so like a response that a plain fit could absorb nearly all of it.
+            own = left < _ABSORBED * np.nanstd(rest)
+            own |= left < POOR * np.nanstd(errors.measured - events) and follows_the_input(
+                rest, errors
+            )
+        if clean or (own and not estimable.records.feedback):
             sizes = zip(disturbance.events, event_sizes(errors, found), strict=True)
             real = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
             disturbance = Disturbance(events=real, spikes=() if clean else disturbance.spikes)
@@ -161,8 +175,12 @@ def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fit
     if kept == list(fitted.disturbances):
         return fitted
     plain = replace(estimable, disturbances=tuple(kept))
-    starts = [Estimate(each.p, each.initial) for each in (estimate, *others)]
-    return Fitted(plain, min((solved(plain, each) for each in starts), key=lambda each: each.cost))
+    return Fitted(plain, _best_from(plain, [free_run.estimate, *others]))
+
+
+def _best_from(estimable: Estimable, starts: Sequence[Estimate]) -> Estimate:
+    found = (solved(estimable, Estimate(each.p)) for each in starts)
+    return min(found, key=lambda each: each.cost)
 
 
 def with_disturbance(estimator: Estimator) -> None:

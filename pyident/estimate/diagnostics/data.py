@@ -84,6 +84,9 @@ def misfits(fitted: Fitted, model: Model, scores: Scores) -> list[Finding]:
     is_exact = (np.inf if estimate.rms is None else estimate.rms) < estimable.accuracy
     exact = [name for name, marked in zip(model.outputs, is_exact, strict=True) if marked]
     found = [each for each in residual_faults(model, scores) if each.subject not in exact]
+    if estimable.noise is not None and estimable.records.feedback:
+        # The input answers the present error, and is smooth, so it correlates with that anyway.
+        found = [each for each in found if each.code != "missed-response"]
     if all(each.code != "not-white" for each in found):
         return found
     plain = estimable.noise is None and not estimable.disturbances and estimate.factor is not None

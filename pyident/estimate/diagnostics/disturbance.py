@@ -24,7 +24,7 @@ from pyident.estimate.core.disturbance import Fitted, errors_of
 
 # As shares of the response: a disturbance that is worth a word, and a change that matters.
 _NOTABLE, _MATERIAL = 0.1, 0.15
-_EXAMINED = 8000
+_EXAMINED, _MOST_NAMED = 8000, 4
 _ALLOWED = "with no cause in the inputs. The fit allows for that."
 
 
@@ -56,7 +56,8 @@ def events_of(fitted: Fitted) -> list[dict[str, Any]]:
 def named_disturbances(fitted: Fitted, events: list[dict[str, Any]]) -> list[Finding]:
     """Notes, since the fit allows for each of them."""
     several = len(fitted.estimable.records.parts) > 1
-    found = [_named(each, several) for each in events]
+    largest = sorted(events, key=lambda each: -abs(each["size"]))[:_MOST_NAMED]
+    found = [_named(each, several) for each in events if each in largest]
     for name, errors, under, added in zip(
         fitted.estimable.records.first.outputs,
         fitted.errors,
@@ -90,7 +91,7 @@ def innovation_faults(fitted: Fitted) -> Iterator[Finding]:
             continue
         left = np.where(errors.seen(under.disturbance), under.innovations, np.nan)
         series, colour = np.split(left, errors.firsts[1:]), under.disturbance.colour
-        if not (test := whiteness(series)).passed:
+        if colour.white and not (test := whiteness(series)).passed:
             yield not_white(name, test)
         linked = []
         for i, each in enumerate(first.inputs):

@@ -23,8 +23,8 @@ def with_noise(
     """Starts for an estimable from those of the same without its noise model."""
     network, plain, found = estimable.network, estimable.plain, []
     points = list(points[:2])
-    if thorough and np.isfinite(points[0].cost) and (other := _rescanned(plain, points[0])):
-        points.append(other)
+    if thorough and np.isfinite(points[0].cost):
+        points += _rescanned(plain, points[0])
     for point in points:
         errors = _errors(plain, point)
         if np.isfinite(errors).all():
@@ -34,13 +34,17 @@ def with_noise(
     return found
 
 
-def _rescanned(plain: BlockEstimable, point: Estimate) -> Estimate | None:
+def _rescanned(plain: BlockEstimable, point: Estimate) -> list[Estimate]:
     """The free run's optimum may have followed the noise, where that is slow."""
     errors = _errors(plain, point)
     if all(each.var() < _STRONGLY_COLOURED * np.diff(each).var() for each in errors.T):
-        return None
+        return []
     fitted = alternate(replace(plain, focus=None), point, anew=True)
-    return Estimate(rescanned(fitted, True).estimate.p) if np.isfinite(fitted.deviance) else None
+    if not np.isfinite(fitted.deviance):
+        return []
+    found = rescanned(fitted, True)
+    found = rescanned(alternate(found.estimable, found.estimate, anew=True), False)
+    return [Estimate(each.p) for each in (found.estimate, *found.rivals)]
 
 
 def _errors(plain: BlockEstimable, point: Estimate) -> np.ndarray:

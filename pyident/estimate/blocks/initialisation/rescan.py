@@ -69,8 +69,9 @@ def _drafts(
     y: np.ndarray,
     colours: Sequence[Colour],
 ) -> Iterator[np.ndarray]:
-    network = estimable.network
-    signals, y = network.signals(p, estimable.records.u[:_LONGEST]), y[:_LONGEST]
+    network, inputs = estimable.network, estimable.records.u[:_LONGEST].copy()
+    inputs[0] = estimable.rows(p)[0][0, : inputs.shape[1]]
+    signals, y = network.signals(p, inputs), y[:_LONGEST]
     u, own, whole = (
         node.input(signals),
         signals[node.outputs[0]],

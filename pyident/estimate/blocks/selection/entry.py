@@ -150,7 +150,7 @@ def fitted(
         best = Fitted(estimable, min(found, key=lambda each: each.cost))
         if disturbed and np.isfinite(best.estimate.cost):
             best = rescanned(best, False) if afresh and linear and estimable.runs_freely else best
-            best = replace(alternate(estimable, best.estimate, False), rivals=best.rivals)
+            best = replace(alternate(estimable, best.estimate, False, 2), rivals=best.rivals)
         return FittedCandidate.of(best)
 
 

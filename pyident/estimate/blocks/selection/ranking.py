@@ -79,6 +79,7 @@ class Ranking:
             self.blank,
             [(each, parent or self.pilot, afresh or not parent) for each in new],
             executor=self.executor,
+            threads=True,
             advance=lambda: self.advance(str(next(names).structure)),
         )
         for candidate, outcome in zip(new, outcomes, strict=True):

@@ -96,6 +96,13 @@ class Errors:
         return orthonormal(np.where(np.isfinite(self.values)[:, None], self.slopes, 0.0))
 
     @cached_property
+    def integrates(self) -> bool:
+        """Whether the plant has a ramp of its own in its first recording."""
+        rows = np.flatnonzero(np.isfinite(self.values[self.rows(0)]))
+        ramp = rows - rows.mean()
+        return bool(regress(self.basis[rows], ramp)[1].std() < 0.01 * ramp.std())
+
+    @cached_property
     def spread(self) -> float:
         return float(np.nanstd(self.measured)) or 1.0
 
@@ -398,9 +405,6 @@ def _with_one_more(errors: Errors, best: Explained) -> Explained | None:
     proposals = [*_proposals(errors, best)[:2], *_proposals(errors, white)[:1]]
     if len(errors.firsts) == 1:
         proposals += [Event("drift", 0)] * (not old.colour.white)
-    # Enough bends of a line can follow anything.
-    bends = sum(each.kind == "drift" and each.first > 0 for each in old.events)
-    proposals = [each for each in proposals if bends < 2 or each.kind != "drift" or not each.first]
     for event in dict.fromkeys(each for each in proposals if each not in old.events):
         more = replace(old, events=(*old.events, event))
         for _ in range(3 * (event.width == 3)):
@@ -443,6 +447,8 @@ def _believable(errors: Errors, event: Event, size: float) -> bool:
     """What begins just as a response does, and is no more sudden, is an error of the model."""
     if not abs(size) > _SMALLEST_EVENT * errors.spread:
         return False
+    if event.kind == "drift" and event.first and not errors.integrates:
+        return False  # only there is a bend a change of load, and enough bends follow anything
     if event.kind != "jump" or not event.first:
         return True
     onsets, fastest = errors.responses

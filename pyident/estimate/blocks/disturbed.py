@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
+from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.initialisation.rescan import rescanned
 from pyident.estimate.blocks.probe import USABLE, Probe
 from pyident.estimate.core.disturbance import POOR, Fitted, alternate, solved
@@ -61,7 +62,13 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
             return fitted
         other = replace(estimable, beginning=beginning)
         start = Estimate(fitted.estimate.p, noise=fitted.estimate.noise)
-        found = Fitted(other, solved(other, start), fitted.rivals)
+        starts = [start]
+        if isinstance(beginning, tuple):
+            first, *later = estimable.records.parts
+            rested = first.replace(u=np.vstack([beginning, first.u_matrix[1:]]))
+            starts.append(find_start(steady.on(replace(estimable.records, parts=[rested, *later]))))
+        solutions = (solved(other, replace(start, p=each.p)) for each in starts)
+        found = Fitted(other, min(solutions, key=lambda each: each.cost), fitted.rivals)
         if isinstance(beginning, tuple) and np.isfinite(found.deviance):
             found = rescanned(found, True)
         return replace(alternate(other, found.estimate, False, 2), rivals=found.rivals)
@@ -69,10 +76,10 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
     at_rest, moving = begun(None), begun(MOVING)
     options, u = [at_rest], estimable.records.first.u_matrix
     early = np.any(u[0] != u[min(_FIRST_ROWS, len(u) - 1)]) and len(np.unique(u[:20], axis=0)) == 2
-    if early or moving.deviance < at_rest.deviance - np.log(len(u)):
+    if early or is_poor(at_rest) or moving.deviance < at_rest.deviance - np.log(len(u)):
         options += [begun(level) for level in _levels_at_rest(estimable, early)]
     if _criterion(moving) < min(map(_criterion, options)):
-        options += [moving] * (_doubt(moving) < max(USABLE, 1.5 * min(_doubt(at_rest), 1)))
+        options += [moving] * (_doubt(moving) < max(USABLE / 4, 1.5 * min(_doubt(at_rest), 1)))
     best = min(options, key=_criterion)
     if best is fitted:
         return fitted

@@ -43,6 +43,7 @@ class Request(BlockEstimable):
     """
 
     start: BlockModel | dict[str, float] | Estimate | None = None
+    searched: bool = False
     ranked: bool = False
     optima: tuple[Estimate, ...] = ()
     rivals: tuple[Rival, ...] = ()
@@ -93,7 +94,9 @@ def pem(
 
     def under_disturbance(estimator: Estimator[BlockEstimable]) -> None:
         if request.options.disturbance and not request.ranked:
-            found = best_under_disturbance(estimator.estimable, estimator.best)
+            found = best_under_disturbance(
+                estimator.estimable, estimator.best, not request.searched
+            )
             optima.extend(found.rivals)
             conclude(estimator, without_misfit(found, [estimator.best]))
 
@@ -113,7 +116,7 @@ def pem(
             [*request.rivals, *_rivals(estimable, estimate, optima)],
         )
         uncertainty, doubts = response_findings(fitted, uncertainty_of(estimable, estimate), rivals)
-        doubts += backlash(fitted) if request.options.disturbance and "search" not in fields else []
+        doubts += backlash(fitted) if request.options.disturbance and not request.searched else []
 
     def checks(scores: Scores) -> list[Finding]:
         return [

@@ -139,7 +139,8 @@ def _with_short_lags_held(fitted: FittedBlocks, uncertainty: Uncertainty) -> Unc
             i, limit = estimable.free.index(node.index[name]), (max(lag, dt / 2) * unit) ** 2
             if (own := covariance[i, i]) > limit:
                 covariance -= np.outer(covariance[i], covariance[i]) * (1 - limit / own) / own
-            lost[i], inflation[i] = False, 1.0
+            lost[i] = False
+            inflation[[at for at, j in enumerate(estimable.free) if j in node.index.values()]] = 1.0
     return replace(uncertainty, covariance=covariance, undetermined=lost, inflation=inflation)
 
 

@@ -17,11 +17,11 @@ from pyident.analysis.disturbance import (
     follows_the_input,
     renew,
 )
-from pyident.analysis.whitening import Colour
 from pyident.data.faults import is_noise_free
 from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.optimise import converge, refine
+from pyident.estimate.core.records import Records
 from pyident.estimate.core.whitened import all_rows
 from pyident.models.noise import Arma
 
@@ -32,7 +32,10 @@ _WORTHWHILE, _TOLERANCE = 0.5, 0.05
 _MOST_SLOPES = 60
 # Among the errors of a model, only an event this many times their size is real.
 _TOWERING = 8.0
+# No disturbance is so like a response that a plain fit could leave only this share of it.
 _ABSORBED = 0.3
+# A plain fit that leaves less than this share of an output's spread cannot be far off.
+EXCELLENT = 0.04
 # A fit that leaves this share of an output's spread may have missed the response.
 POOR = 0.7
 
@@ -147,38 +150,51 @@ def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fit
     A colour would give up the slow part of the response for the fast. `others` are more starts.
     """
     estimable, estimate = fitted.estimable, fitted.estimate
-    if all(each.colour.white for each in fitted.disturbances):
+    if all(each.colour.white and len(each.events) < 2 for each in fitted.disturbances):
         return fitted
-    calm = replace(
-        estimable,
-        disturbances=tuple(replace(each, colour=Colour()) for each in fitted.disturbances),
+    bare = tuple(Disturbance(spikes=each.spikes) for each in fitted.disturbances)
+    plain = replace(estimable, disturbances=bare)
+    free_run = Fitted(plain, best_from(plain, [estimate, *others]))
+    if not np.isfinite(free_run.deviance):
+        return fitted
+    kept = tuple(
+        _real_part(errors, found, float(np.std(left.innovations)), estimable.records)
+        for errors, found, left in zip(
+            errors_of(estimable, estimate, True), fitted.explained, free_run.explained, strict=True
+        )
     )
-    free_run = Fitted(calm, _best_from(calm, [estimate, *others]))
-    kept = []
-    for i, errors in enumerate(errors_of(estimable, estimate, True)):
-        found, events = fitted.explained[i], fitted.events[:, i]
-        disturbance, clean = found.disturbance, is_noise_free(errors.measured)
-        rest = np.where(errors.seen(disturbance), errors.values - events, np.nan)
-        own = False
-        if not (clean or disturbance.colour.white) and np.isfinite(free_run.deviance):
-            left = np.std(free_run.explained[i].innovations)
-            # No disturbance is so like a response that a plain fit could absorb nearly all of it.
-            own = left < _ABSORBED * np.nanstd(rest)
-            own |= left < POOR * np.nanstd(errors.measured - events) and follows_the_input(
-                rest, errors
-            )
-        if clean or (own and not estimable.records.feedback):
-            sizes = zip(disturbance.events, event_sizes(errors, found), strict=True)
-            real = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
-            disturbance = Disturbance(events=real, spikes=() if clean else disturbance.spikes)
-        kept.append(disturbance)
-    if kept == list(fitted.disturbances):
-        return fitted
-    plain = replace(estimable, disturbances=tuple(kept))
-    return Fitted(plain, _best_from(plain, [free_run.estimate, *others]))
+    if kept in (tuple(fitted.disturbances), bare):
+        return free_run if kept == bare else fitted
+    plain = replace(estimable, disturbances=kept)
+    return Fitted(plain, best_from(plain, [estimate, free_run.estimate]))
 
 
-def _best_from(estimable: Estimable, starts: Sequence[Estimate]) -> Estimate:
+def _real_part(errors: Errors, found: Explained, plain: float, records: Records) -> Disturbance:
+    """Of one output's disturbance. `plain` is the RMS error of a fit that ignores it."""
+    disturbance, clean = found.disturbance, is_noise_free(errors.measured)
+    whole = np.where(errors.seen(disturbance), errors.values, np.nan)
+    events = errors.columns(disturbance.events) @ found.weights
+    rest, spikes = whole - events, () if clean else disturbance.spikes
+    sizes = zip(disturbance.events, event_sizes(errors, found), strict=True)
+    towering = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
+    if clean:
+        return Disturbance(events=towering if np.nanstd(rest) < _ABSORBED * plain else ())
+    # An integrator's spread says nothing of its errors, and under feedback a free run misleads.
+    excellent = plain < EXCELLENT * errors.spread and not errors.integrates
+    if excellent or plain < _ABSORBED * np.nanstd(whole):
+        real = Disturbance(spikes=spikes)
+    elif (
+        np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)
+        and not disturbance.colour.white
+        and follows_the_input(rest, errors)
+    ):
+        real = Disturbance(events=towering, spikes=spikes)
+    else:
+        return disturbance
+    return disturbance if records.feedback else real
+
+
+def best_from(estimable: Estimable, starts: Sequence[Estimate]) -> Estimate:
     found = (solved(estimable, Estimate(each.p)) for each in starts)
     return min(found, key=lambda each: each.cost)
 

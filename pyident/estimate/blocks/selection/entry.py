@@ -100,7 +100,8 @@ class FittedCandidate:
         """Without the noise model, from the best initial state."""
         estimable, estimate = self.fitted.estimable, self.fitted.estimate
         if estimable.noise is None:
-            return replace(estimable, disturbances=()).errors(estimate)
+            own = estimable.options.disturbance
+            return (replace(estimable, disturbances=()) if own else estimable).errors(estimate)
         plain = replace(estimable, noise=None)
         p = carried(estimable.network, estimate.p, plain.network)
         plain = plain.holding({plain.names[i]: p[i] for i in plain.free})

@@ -14,6 +14,7 @@ from pyident.estimate.blocks.selection.delays import has_few_turns, is_step_test
 from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate
 from pyident.estimate.blocks.selection.linear import ORDERS, best_filter, with_order
 from pyident.estimate.blocks.selection.ranking import Ranking
+from pyident.estimate.core.records import Records
 from pyident.models.blocks.backlash import Backlash
 from pyident.models.blocks.base import Block
 from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
@@ -26,8 +27,8 @@ from pyident.models.structure import Chain, Composite, Pairs, Structure
 from pyident.models.text import LINEAR_FAMILIES
 
 _CUBIC = Polynomial(3)
-# An input that keeps its value for so many samples is slow enough for a process model.
-_SLOW = 3
+# The least correlation times, in samples, of a process's inputs, and of inputs and outputs in all.
+_SLOW, _SLOW_IN_ALL = 3, 12
 # Below this free-run fit, the linear model's delay is no guide for a nonlinear one.
 _LITTLE_EXPLAINED = 0.7
 
@@ -64,13 +65,10 @@ class Plan:
         ranking, inputs = self.ranking, self.ranking.records.u.T
         stepped = all(map(is_step_test, inputs))
         simple = stepped or all(map(has_few_turns, inputs))
-        slow = ranking.disturbed and (simple or all(correlation_time(u) >= _SLOW for u in inputs))
+        slow = ranking.disturbed and has_slow_inputs(ranking.records)
         if (linear := self._best_linear(stepped, simple or slow)) is None:
             return None
-        # One step cannot tell a curve from dynamics.
-        if (
-            stepped and any(levels(u, 2) < 3 for u in inputs)
-        ) or not linear.fitted.estimable.runs_freely:
+        if (stepped and self._one_step) or not linear.fitted.estimable.runs_freely:
             return linear
         if slow:
             first = linear if _responds(linear) else self._folded(linear)
@@ -89,16 +87,24 @@ class Plan:
             ranking.entries[ranking.pilot.candidate] = ranking.pilot
         seeds = [*neighbours.PROCESSES, Integrator()] if slow else [Integrator()]
         best = ranking.best(ranking.enter(Candidate(Chain(each), self.noise) for each in seeds))
-        enough = False
+        enough = stepped
         if slow and best and ranking.disturbed:
             best = self._confirmed(best)
-            enough = stepped or Hints(best.fitted).dynamics <= 0
-        if not (stepped or enough):
+            hints = Hints(best.fitted)
+            # For a step test a process model is wanted, unless a curve would mend its dynamics.
+            enough = hints.dynamics <= 0
+            enough |= stepped and (max(hints.before, hints.after) <= 0 or self._one_step)
+        if not enough:
             best_filter(ranking, self.noise, *self.steps)
         best = ranking.best()
         if best and (not best.settles or Integrator() in best.candidate.structure.parts):
             self._enter(best, [Chain(Transfer(1, 1, 0), Integrator())])
         return best and ranking.reconsidered(ranking.best() or best)
+
+    @property
+    def _one_step(self) -> bool:
+        """One step cannot tell a curve from dynamics."""
+        return any(is_step_test(u) and levels(u, 2) < 3 for u in self.ranking.records.u.T)
 
     def _folded(self, linear: FittedCandidate) -> FittedCandidate | None:
         """Behind an even curve a plant responds, though no linear model shows it."""
@@ -235,6 +241,14 @@ class Plan:
                     _CUBIC,
                     Transfer(back + 1, back, max(part.nk - 1, self.least_delay)),
                 )
+
+
+def has_slow_inputs(records: Records) -> bool:
+    """Whether the signals are those of a process, which is sampled much faster than it moves."""
+    if all(is_step_test(u) or has_few_turns(u) for u in records.u.T):
+        return True
+    held, followed = (min(map(correlation_time, each.T)) for each in (records.u, records.y))
+    return bool(held >= _SLOW and held + followed >= _SLOW_IN_ALL)
 
 
 def _responds(entry: FittedCandidate) -> bool:

@@ -16,6 +16,7 @@ from pyident.estimate.core.records import Records
 _FEWEST_INDEPENDENT = 30
 _WORTH_A_STEP = 0.5
 _REAL_GAIN = 0.02
+_WHITE = 2.0
 
 _TERMS = (
     "k counts the parameters, and one more for a nonlinear model or one that does not settle. "
@@ -36,12 +37,13 @@ class Ranking:
     """The candidates tried on the records and options of `blank`, whose structure plays no part.
 
     `pilot` lends its disturbances to the first of them. With `approximate`, the errors are the
-    models' own, so that none of them is true.
+    models' own, so that none of them is true. A `provisional` winner has yet to get its noise.
     """
 
     blank: BlockEstimable
     pilot: FittedCandidate | None = None
     approximate: bool = False
+    provisional: bool = False
     executor: Executor | None = None
     advance: Callable[..., None] = lambda *_: None
     entries: dict[Candidate, FittedCandidate] = field(default_factory=dict)
@@ -61,7 +63,7 @@ class Ranking:
         if not self._by_free_run:
             return _SCHWARZ
         return _FREE_RUN.format(
-            *(("Akaike's", "2·n/(n − k − 1)") if self.approximate else ("Schwarz's", "ln n"))
+            *(("Akaike's", "2·n/(n − k − 1)") if self._by_akaike else ("Schwarz's", "ln n"))
         )
 
     def enter(
@@ -150,17 +152,27 @@ class Ranking:
 
     def criteria(self, entries: Sequence[FittedCandidate]) -> list[float]:
         """The figures that `description` tells of."""
-        samples, memory = float(self.records.counts.sum()), 1.0
-        if self._by_free_run and entries:
-            closest = min(self.entries.values(), key=lambda each: each.deviance)
-            memory = min(closest.memory, max(samples / _FEWEST_INDEPENDENT, 1))
-        n, found = samples / memory, []
+        memory, found = self._memory, []
+        n, akaike = self.records.counts.sum() / memory, self._by_akaike
         for each in entries:
             k, estimable = each.parameters + each.curved + (not each.settles), each.fitted.estimable
-            price = 2 * n / max(n - k - 1, 1) if self.approximate else np.log(n)
+            price = 2 * n / max(n - k - 1, 1) if akaike else np.log(n)
             others = 2 * np.sum(np.log(each.reaches)) + 2 * estimable.loose.sum()
             found.append(float(each.deviance / memory + k * price + others))
         return found
+
+    @property
+    def _memory(self) -> float:
+        """How many samples count as one."""
+        if not (self._by_free_run and self.entries):
+            return 1.0
+        closest = min(self.entries.values(), key=lambda each: each.deviance)
+        return min(closest.memory, max(self.records.counts.sum() / _FEWEST_INDEPENDENT, 1))
+
+    @property
+    def _by_akaike(self) -> bool:
+        """White errors are noise, and then Schwarz's price finds the true structure."""
+        return self.approximate and self._memory > _WHITE
 
     @property
     def _by_free_run(self) -> bool:

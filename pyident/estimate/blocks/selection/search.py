@@ -8,24 +8,35 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
+from pyident.analysis.correlation import correlation_length
+from pyident.analysis.whitening import Colour
 from pyident.data.faults import is_noise_free
-from pyident.estimate.blocks.disturbed import best_under_disturbance, is_poor
+from pyident.data.faults import spikes as spikes_in
+from pyident.estimate.blocks.disturbed import FittedBlocks, best_under_disturbance, is_poor
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.selection import neighbours
 from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate
-from pyident.estimate.blocks.selection.families import Plan, family_of
+from pyident.estimate.blocks.selection.families import Plan, family_of, has_slow_inputs
 from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
-from pyident.estimate.core.disturbance import noise_model, solved, without_misfit
+from pyident.estimate.core.disturbance import (
+    EXCELLENT,
+    Fitted,
+    best_from,
+    noise_model,
+    solved,
+    without_misfit,
+)
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.models.blocks.process import FirstOrder
 from pyident.models.blocks.static import Polynomial
+from pyident.models.guesses.instrumental import correlation_time
 from pyident.models.noise import Arma, Noise, Shared
 from pyident.models.structure import Chain
 from pyident.models.text import LINEAR_FAMILIES
@@ -34,6 +45,8 @@ _EXCERPT, _FEWEST_FOR_A_PILOT = 6000, 40
 _OWN_NOISE: dict[str, Noise] = {"arx": Shared(0), "armax": Shared(1), "bj": Arma(1, 1)}
 # A candidate that trails by more than this is no rival.
 _IN_THE_RUNNING, _MOST_RIVALS = 12.0, 4
+_RANKED_AGAIN = 6
+_MANY, _FAR_SLOWER = 40, 4
 
 
 def search(
@@ -67,15 +80,18 @@ def search(
 
     with progress("Searching, candidate") as advance, np.errstate(all="ignore"):
         blank = BlockEstimable(brief, options, noise, structure=Chain(FirstOrder()))
-        ranking = replace(_ranking(blank, records), executor=executor, advance=advance)
+        ranking = replace(
+            _ranking(blank, records, family == "auto"), executor=executor, advance=advance
+        )
         best = winner(ranking)
         if ranking.disturbed and (plain := without_misfit(best.fitted)) is not best.fitted:
-            ranking = replace(_by_free_run(plain.estimable), executor=executor, advance=advance)
-            best = winner(ranking)
+            ranking, best = _ranked_again(ranking, best, plain, family)
+            if isinstance(family, str) and not has_slow_inputs(ranking.records) and best.curved:
+                best = ranking.descend(best, neighbours.curve_kinds, neighbours.curve_sizes, *steps)
         return _result(ranking, best, family, records, executor)
 
 
-def _ranking(blank: BlockEstimable, records: Records) -> Ranking:
+def _ranking(blank: BlockEstimable, records: Records, auto: bool) -> Ranking:
     """With `noise="auto"`, a first-order model finds the disturbances that others begin with."""
     clean = blank.noise is None and all(is_noise_free(y) for y in blank.records.y.T)
     if not blank.options.disturbance or blank.records.counts.min() < _FEWEST_FOR_A_PILOT:
@@ -91,7 +107,52 @@ def _ranking(blank: BlockEstimable, records: Records) -> Ranking:
             pilot = best_under_disturbance(blank, solved(blank, find_start(blank)))
     if clean:
         return _by_free_run(without_misfit(pilot).estimable)
+    if _is_steady(pilot) and not (auto and has_slow_inputs(blank.records)):
+        events = tuple(replace(each, colour=Colour(), spikes=()) for each in pilot.disturbances)
+        return replace(_by_free_run(replace(blank, disturbances=events)), provisional=True)
     return Ranking(blank, FittedCandidate.of(pilot))
+
+
+def _is_steady(pilot: FittedBlocks) -> bool:
+    """Whether the record holds many responses, and no errors that are far slower than those.
+
+    Such noise averages out of a free run, which is the better judge of a model that is not exact.
+    """
+    records = pilot.estimable.records
+    for errors, events, disturbance in zip(
+        pilot.errors, pilot.events.T, pilot.disturbances, strict=True
+    ):
+        if len(disturbance.spikes) > 0 and len(spikes_in(errors.measured, records.u)):
+            return False
+        pace = max(correlation_time(each) for each in records.u.T)
+        pace = max(
+            pace, correlation_time((errors.measured - errors.values)[np.isfinite(errors.values)])
+        )
+        slowness = correlation_length([errors.values - events]) / (2 * pace)
+        if len(records) < _MANY * pace or slowness > _FAR_SLOWER:
+            return False
+    return not records.feedback
+
+
+def _ranked_again(
+    old: Ranking, best: FittedCandidate, plain: FittedBlocks, family: str | list[Chain]
+) -> tuple[Ranking, FittedCandidate]:
+    """The leading candidates by their free runs, since what they leave is no disturbance."""
+    blank = _by_free_run(plain.estimable).blank
+    ranking = replace(old, blank=blank, pilot=None, entries={}, failures=dict(old.failures))
+    for each in [best, *(each for each in old.ranked()[:_RANKED_AGAIN] if each is not best)]:
+        own = each.fitted.estimable
+        estimable = replace(blank, structure=own.structure, beginning=own.beginning)
+        starts = [plain.estimate if each is best else each.fitted.estimate]
+        starts += [] if each.curved else [find_start(estimable)]
+        if np.isfinite((found := best_from(estimable, starts)).cost):
+            ranking.entries[each.candidate] = FittedCandidate.of(Fitted(estimable, found))
+    kind = family_of(best.candidate.structure)
+    free = family == "auto" or not isinstance(family, str)
+    among = (
+        e for e in ranking.entries.values() if free or family_of(e.candidate.structure) == kind
+    )
+    return ranking, ranking.best(among) or best
 
 
 def _by_free_run(known: BlockEstimable) -> Ranking:
@@ -130,12 +191,19 @@ def _result(
     request = Request(
         ranking.records, estimable.options, estimable.noise, structure=estimable.structure,
         disturbances=estimable.disturbances, beginning=estimable.beginning,
-        start=start, optima=best.fitted.rivals, rivals=tuple(rivals), ranked=True,
+        searched=True, start=start, optima=best.fitted.rivals, rivals=tuple(rivals), ranked=True,
     )  # fmt: skip
     if ranking.records is not records:
         start = Estimate(start.p, noise=start.noise)
         request = replace(request.on(records), start=start, optima=(), rivals=(), ranked=False)
-    return pem(request, executor, found, search=_table(ranking, ranked, criteria))
+    if ranking.provisional and np.any(best.free_run > EXCELLENT / 4 * records.spread):
+        request = replace(request, options=replace(request.options, disturbance=True), ranked=False)
+    result = pem(request, executor, found)
+    table = _table(ranking, ranked, criteria)
+    at = ranked.index(best)
+    trials = [*table.trials]
+    trials[at] = replace(trials[at], noise=str(result.model.noise or ""))
+    return replace(result, search=replace(table, trials=tuple(trials)))
 
 
 def _all_failed(ranking: Ranking, family: str | list[Chain]) -> InputError:

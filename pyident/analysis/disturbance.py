@@ -72,6 +72,7 @@ class Errors:
     measured: np.ndarray
     slopes: np.ndarray
     firsts: np.ndarray
+    dither: float = _DITHER
 
     def rows(self, record: int) -> slice:
         ends = [*self.firsts[1:], len(self.values)]
@@ -161,7 +162,7 @@ class _Regression:
         # The plant's slopes would shrink the errors, and with them the limit.
         events = self._whiten(Colour())[0][:, self._plant :]
         left = regress(events[:, :-1], events[:, -1])[1] if disturbance.events else events[:, -1]
-        self._dither = min(_DITHER * float(left[seen].std()), _MOST_DITHER * errors.spread)
+        self._dither = min(errors.dither * float(left[seen].std()), _MOST_DITHER * errors.spread)
 
     def at(self, colour: Colour) -> Explained:
         whitened, log_det = self._whiten(colour)
@@ -285,9 +286,15 @@ def follows_the_input(rest: np.ndarray, errors: Errors, factor: float = _LOCKED)
     return bool(shares[0] > factor * np.quantile(shares[far:-far], 0.95))
 
 
-def colour_covariance(errors: Errors, found: Explained) -> np.ndarray:
-    """Of the coefficients of C and then of D, after the leading ones."""
-    regression, colour = _Regression(errors, found.disturbance, _HEAD), found.disturbance.colour
+@np.errstate(all="ignore")
+def predicting_colour(errors: Errors, disturbance: Disturbance) -> tuple[Colour, np.ndarray]:
+    """With no limit on its whitening, and the covariance of C's and D's free coefficients."""
+    errors = replace(errors, dither=0.0)
+    colour = disturbance.colour
+    colour = colour if colour.white else _coloured(errors, disturbance, True).disturbance.colour
+    if colour.white:
+        return colour, np.empty((0, 0))
+    regression = _Regression(errors, disturbance, _HEAD)
     here, moves = regression.at(colour).innovations, 1e-4 * np.eye(len(colour.angles))
     nudged = [colour.at(colour.angles + each) for each in moves]
     slopes = np.array([regression.at(each).innovations - here for each in nudged]) / here.std()
@@ -295,7 +302,7 @@ def colour_covariance(errors: Errors, found: Explained) -> np.ndarray:
         [np.append(each.c[1:] - colour.c[1:], each.d[1:] - colour.d[1:]) for each in nudged]
     )
     information = slopes @ slopes.T * len(errors.values) / len(here) + moves**2
-    return changes.T @ np.linalg.solve(information, changes)
+    return colour, changes.T @ np.linalg.solve(information, changes)
 
 
 def spikes(errors: Errors) -> tuple[tuple[int, int], ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from pyident._support.findings import Finding, labelled, serious
 from pyident._support.text import measured, number
 from pyident.analysis.compare import free_parameters
-from pyident.analysis.disturbance import colour_covariance
+from pyident.analysis.disturbance import Disturbance, predicting_colour
 from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.data.dataset import AxesLike, squeezed
@@ -226,7 +226,10 @@ def _delivered(fitted: Fitted, uncertainty: Uncertainty) -> Model:
         return model_at(estimable, p, uncertainty)
     pairs = zip(fitted.errors, estimable.disturbances, strict=True)
     p = estimable.levelled(p, np.array([e.values[e.seen(each)].mean() for e, each in pairs]))
-    if (noise := noise_model(estimable.disturbances)) is None:
+    colours = [
+        predicting_colour(*pair) for pair in zip(fitted.errors, estimable.disturbances, strict=True)
+    ]
+    if (noise := noise_model([Disturbance(colour) for colour, _ in colours])) is None:
         return model_at(estimable, p, uncertainty)
     whole = replace(estimable, noise=noise, disturbances=())
     p, count = whole.carried(estimable, p), len(estimable.free)
@@ -234,11 +237,9 @@ def _delivered(fitted: Fitted, uncertainty: Uncertainty) -> Model:
     own = [whole.names.index(estimable.names[i]) for i in estimable.free]
     covariance[np.ix_(own, own)] = uncertainty.covariance[:count, :count]
     lost[own] = uncertainty.undetermined[:count]
-    for (c, d), errors, found in zip(whole.layout[1], fitted.errors, fitted.explained, strict=True):
-        if not (colour := found.disturbance.colour).white:
-            at = [*c[: len(colour.c) - 1], *d[: len(colour.d) - 1]]
-            p[at] = [*colour.c[1:], *colour.d[1:]]
-            covariance[np.ix_(at, at)] = colour_covariance(errors, found)
+    for (c, d), (colour, own_covariance) in zip(whole.layout[1], colours, strict=True):
+        at = [*c[: len(colour.c) - 1], *d[: len(colour.d) - 1]]
+        p[at], covariance[np.ix_(at, at)] = [*colour.c[1:], *colour.d[1:]], own_covariance
     exact = [i for c, d in whole.layout[1] for i in c + d if not covariance[i, i]]
     whole = whole.holding({whole.names[i]: p[i] for i in exact})
     free = whole.free

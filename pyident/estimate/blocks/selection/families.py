@@ -80,16 +80,30 @@ class Plan:
                 return ranking.best()
         return self._any_curves(linear, stepped)
 
-    def _best_linear(self, stepped: bool, slow: bool) -> FittedCandidate | None:
-        """Process models where the inputs are slow, and filters where those leave something."""
+    def exceeds_process_models(self) -> bool:
+        """Whether the best of them lacks both dynamics and a curve."""
+        inputs, best = self.ranking.records.u.T, self._best_process(slow=True)
+        if best is None or not best.fitted.estimable.runs_freely or all(map(is_step_test, inputs)):
+            return False
+        hints = Hints(best.fitted)
+        return hints.dynamics > 0 and max(hints.before, hints.after) > 0
+
+    def _best_process(self, slow: bool) -> FittedCandidate | None:
+        """Where the inputs are not `slow`, only an integrator is tried."""
         ranking = self.ranking
+        if ranking.entries:
+            return ranking.best()
         if slow and ranking.pilot:
             ranking.entries[ranking.pilot.candidate] = ranking.pilot
         seeds = [*neighbours.PROCESSES, Integrator()] if slow else [Integrator()]
         best = ranking.best(ranking.enter(Candidate(Chain(each), self.noise) for each in seeds))
-        enough = stepped
+        return self._confirmed(best) if slow and best else best
+
+    def _best_linear(self, stepped: bool, slow: bool) -> FittedCandidate | None:
+        """Process models where the inputs are slow, and filters where those leave something."""
+        ranking = self.ranking
+        best, enough = self._best_process(slow), stepped
         if slow and best and ranking.disturbed:
-            best = self._confirmed(best)
             hints = Hints(best.fitted)
             # For a step test a process model is wanted, unless a curve would mend its dynamics.
             enough = hints.dynamics <= 0

@@ -9,7 +9,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
 from pyident.analysis.correlation import correlation_length
-from pyident.analysis.whitening import Colour
+from pyident.analysis.disturbance import Disturbance
 from pyident.data.faults import is_noise_free
 from pyident.data.faults import spikes as spikes_in
 from pyident.estimate.blocks.disturbed import FittedBlocks, best_under_disturbance, is_poor
@@ -80,9 +80,13 @@ def search(
 
     with progress("Searching, candidate") as advance, np.errstate(all="ignore"):
         blank = BlockEstimable(brief, options, noise, structure=Chain(FirstOrder()))
-        ranking = replace(
-            _ranking(blank, records, family == "auto"), executor=executor, advance=advance
-        )
+        ranking = replace(_ranking(blank, records), executor=executor, advance=advance)
+        if ranking.pilot and _is_steady(pilot := ranking.pilot.fitted):
+            like_a_process = family == "auto" and has_slow_inputs(ranking.records)
+            if not like_a_process or Plan(ranking, noise, steps).exceeds_process_models():
+                events = tuple(Disturbance(events=each.events) for each in pilot.disturbances)
+                blank = _by_free_run(replace(ranking.blank, disturbances=events)).blank
+                ranking = Ranking(blank, None, True, True, executor, advance)
         best = winner(ranking)
         if ranking.disturbed and (plain := without_misfit(best.fitted)) is not best.fitted:
             ranking, best = _ranked_again(ranking, best, plain, family)
@@ -91,7 +95,7 @@ def search(
         return _result(ranking, best, family, records, executor)
 
 
-def _ranking(blank: BlockEstimable, records: Records, auto: bool) -> Ranking:
+def _ranking(blank: BlockEstimable, records: Records) -> Ranking:
     """With `noise="auto"`, a first-order model finds the disturbances that others begin with."""
     clean = blank.noise is None and all(is_noise_free(y) for y in blank.records.y.T)
     if not blank.options.disturbance or blank.records.counts.min() < _FEWEST_FOR_A_PILOT:
@@ -107,9 +111,6 @@ def _ranking(blank: BlockEstimable, records: Records, auto: bool) -> Ranking:
             pilot = best_under_disturbance(blank, solved(blank, find_start(blank)))
     if clean:
         return _by_free_run(without_misfit(pilot).estimable)
-    if _is_steady(pilot) and not (auto and has_slow_inputs(blank.records)):
-        events = tuple(replace(each, colour=Colour(), spikes=()) for each in pilot.disturbances)
-        return replace(_by_free_run(replace(blank, disturbances=events)), provisional=True)
     return Ranking(blank, FittedCandidate.of(pilot))
 
 

@@ -77,7 +77,7 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
     options, u = [at_rest], estimable.records.first.u_matrix
     early = np.any(u[0] != u[min(_FIRST_ROWS, len(u) - 1)]) and len(np.unique(u[:20], axis=0)) == 2
     if early or is_poor(at_rest) or moving.deviance < at_rest.deviance - np.log(len(u)):
-        options += [begun(level) for level in _levels_at_rest(estimable, early)]
+        options += [begun(level) for level in _levels_at_rest(estimable, bool(early))]
     if _criterion(moving) < min(map(_criterion, options)):
         options += [moving] * (_doubt(moving) < max(USABLE / 4, 1.5 * min(_doubt(at_rest), 1)))
     best = min(options, key=_criterion)

@@ -23,8 +23,9 @@ from pyident.estimate.options import Options
 from pyident.estimate.result import FitResult
 from pyident.estimate.separate import Job, by_output
 from pyident.models.block_model import BlockModel
+from pyident.models.model import ModelLike
 from pyident.models.noise import Noise
-from pyident.models.structure import Chain
+from pyident.models.structure import Chain, Structure
 from pyident.models.text import FAMILIES, LINEAR_FAMILIES, is_auto, parse_noise, parse_structure
 
 # Far beyond these a fit takes hours, or more memory than there is.
@@ -41,7 +42,7 @@ _METHODS = {
 
 def fit(
     data: Dataset | Sequence[Dataset],
-    structure: Any = None,
+    structure: "str | Structure | Sequence[str | Structure] | None" = None,
     *,
     noise: str | Noise | None = None,
     method: str = "pem",
@@ -49,9 +50,9 @@ def fit(
     initial: str | None = None,
     loss: str = "squared",
     fixed: Mapping[str, float] | None = None,
-    bounds: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     constraints: Callable[[Any], Any] | None = None,
-    start: Any = None,
+    start: ModelLike | Mapping[str, float] | None = None,
     max_iterations: int = 300,
     shooting: str = "single",
     starts: int | None = None,
@@ -61,22 +62,36 @@ def fit(
 ) -> FitResult:
     """Fit a model to one recording, or to several that share its parameters.
 
-    `structure` is text such as "poly(3), tf(2,2,1)", blocks, a family such as "hammerstein", or a
-    list of structures to choose from. The default is that of `start`, or else "auto".
+    Args:
+        data: A recording, or a list of them. It may have several inputs and outputs (MIMO).
+        structure: Text such as "poly(3), tf(2,2,1)", blocks, a family such as "hammerstein", or a
+            list of structures to choose from. By default that of `start`, or else "auto".
+        noise: "auto", "none", "arma(nc,nd)" or "shared(nc)". "auto" chooses a model of drift, jumps
+            and noise. It is the default for process models and searches; "none" is for the others.
+        method: "pem" (prediction error), "moments", "frequency", "rls", "vb" or "alvb".
+        solver: "lm", or "ipopt", which is the default where there are constraints.
+        initial: "steady" or "estimate". Process models start steady, and others estimate.
+        loss: "squared", or "huber" or "cauchy" against outliers.
+        fixed: Values that are not fitted, by any unique ending of a parameter's name.
+        bounds: Pairs of a lower and an upper bound, likewise. None is no bound.
+        constraints: Relations between parameters, as in `lambda p: [p["b"] ** 2 >= 4 * p["a"]]`.
+        start: A model, a result or values by name to begin from. None is needed.
+        max_iterations: The most steps of the solver.
+        shooting: "single", "multiple", or "auto": multiple where single shooting stalls.
+        starts: How many starts in all (multistart), drawn round the one that `fit` finds.
+        seed: For those draws.
+        compiled: True or False forces machine code or the interpreter. Both give the same fit.
+        executor: A `concurrent.futures` executor for a search's candidates and a fit's starts.
 
-    noise: "auto", "none", "arma(nc,nd)" or "shared(nc)". "auto" chooses a model of drift, jumps
-        and noise. It is the default for process models and searches; "none" is for the others.
-    method: "pem", "moments", "frequency", "rls", "vb" or "alvb".
-    solver: "lm", or "ipopt", which is the default where there are constraints.
-    initial: "steady" or "estimate". Process models start steady, and others estimate.
-    loss: "squared", or "huber" or "cauchy" against outliers.
-    fixed, bounds: values, and (lower, upper) pairs, by any unique ending of a parameter's name.
-    constraints: relations between parameters, as in `lambda p: [p["b"] ** 2 >= 4 * p["a"]]`.
-    start: a model, a result or values by name to begin from. None is needed.
-    shooting: "single", "multiple", or "auto": multiple where single shooting stalls.
-    starts, seed: how many starts in all. The others are drawn around the one that `fit` finds.
-    compiled: True or False forces machine code or the interpreter. Both give the same fit.
-    executor: a `concurrent.futures` executor for a search's candidates and a fit's starts.
+    Returns:
+        The model, with its scores, uncertainty and warnings.
+
+    Example:
+        >>> u = np.repeat([0.0, 1.0, -1.0], 40)
+        >>> plant = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 8, "delay": 1.5})
+        >>> result = pyident.fit(pyident.Dataset(u, plant.simulate(u)), "fopdt")
+        >>> result.model.to_continuous()
+        <TransferFunction u -> y: 2 exp(-1.5 s) / (8 s + 1)>
     """
     if method not in ("pem", *_METHODS):
         raise unknown("method", method, ("pem", *_METHODS))
@@ -160,7 +175,8 @@ def as_records(data: Dataset | Sequence[Dataset]) -> Records:
     if not given or not all(isinstance(each, Dataset) for each in given):
         raise InputError(
             "The data must be a pyident.Dataset, or a list of them. Make one with "
-            "pyident.Dataset(u, y, dt=...) or pyident.read(file, ...)."
+            "pyident.Dataset(u, y, dt=...) or pyident.read(file, ...). For a frequency response, "
+            "there is pyident.fit_frequency_response."
         )
     inputs, outputs = len(given[0].inputs), len(given[0].outputs)
     if inputs > _MOST_INPUTS or inputs * outputs > _MOST_PATHS:
@@ -211,7 +227,7 @@ def _family(structure: Any) -> Any:
 
 
 def _start(start: Any) -> BlockModel | dict[str, float] | None:
-    start = start.model if isinstance(start, FitResult) else start
+    start = getattr(start, "model", start)
     if isinstance(start, Mapping):
         return dict(start)
     if start is None or isinstance(start, BlockModel):

@@ -1,12 +1,16 @@
 """A model's parameters, and their correlations."""
 
+from typing import Any
+
 import numpy as np
 
 from pyident._support.text import measured, number
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
 from pyident.models.parameters import Parameter, Parameters
+from pyident.report.figures import drawing
 from pyident.report.page import Section, Table
+from pyident.report.plots import ROLES, line
 
 _MOST_UNFOLDED, _MOST_IN_A_MATRIX, _MOST_PAIRS, _STRONG = 30, 12, 20, 0.95
 
@@ -75,6 +79,17 @@ def add_correlations(section: Section, model: Model) -> Section:
     rows = [[names[j], names[i], f"{matrix[i, j]:.4f}"] for i, j in strongest]
     caption = f"The strongest of {len(pairs)} correlations beyond ±{_STRONG}: {meaning}."
     return section.table(["Parameter", "With", "Correlation"], rows, caption)
+
+
+def plot_profile(
+    name: str, values: np.ndarray, deviance: np.ndarray, threshold: float, target: Any = None
+) -> Any:
+    order = np.argsort(values)
+    with drawing(target) as axes:
+        line(axes[0], values[order], deviance[order], role="model", marker="o", markersize=3)
+        axes[0].axhline(threshold, label="threshold", **ROLES["reference"])
+        axes[0].set(xlabel=name, ylabel="Deviance", ylim=(0, 2.5 * threshold))
+    return axes.returned
 
 
 def _std(parameter: Parameter) -> str:

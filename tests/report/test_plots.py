@@ -63,3 +63,9 @@ def test_one_axes_for_each_panel():
     for wrong in (pyplot.figure().subplots(3), "top"):
         with pytest.raises(pyident.InputError, match="or 2 of them"):
             DATA.plot(ax=wrong)
+
+
+def test_a_profile_is_drawn_in_order():
+    values = np.array([1.0, 2, 0])
+    ax = pyident.Profile("k", 1, 0, 2, (True, True), 0.95, values, (values - 1) ** 2, 1.0).plot()
+    assert ax.lines[0].get_xydata().tolist() == [[0, 1], [1, 0], [2, 1]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
+from pyident.data.dataset import AxesLike
 from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.objective import uncertainty_of
 from pyident.estimate.core.optimise import converge
@@ -48,6 +49,12 @@ class Profile:
     def interval(self) -> tuple[float, float]:
         """(low, high)."""
         return self.low, self.high
+
+    def plot(self, *, ax: "AxesLike | None" = None) -> AxesLike:
+        """Draw the deviance against the parameter, with the threshold that ends the interval."""
+        from pyident.report.parameters import plot_profile
+
+        return plot_profile(self.name, self.values, self.deviance, self.threshold, ax)
 
     def __iter__(self) -> Iterator[float]:
         return iter(self.interval)

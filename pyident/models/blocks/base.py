@@ -140,6 +140,7 @@ class Block(ABC):
         return 1, 1
 
     def defaults(self) -> Values:
+        """Each parameter's and constant's value before any fit."""
         return {parameter.name: float(parameter.value) for parameter in self.parameters()}
 
     def options(self) -> dict[str, Any]:

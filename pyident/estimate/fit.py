@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from typing import Any, cast
 
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
@@ -117,7 +117,7 @@ def fit(
             "A search chooses the structure, so it takes no other method, no start, and no fixed "
             'values, bounds or constraints. Write the blocks, as in "sopdt" or "tf(2,2,1)".'
         )
-    chain = None if family else parse_structure(structure)
+    chain = None if family else parse_structure(cast("Structure", structure))
     noise_model = parse_noise(noise)
     if is_auto(noise) or (
         noise is None and method == "pem" and _expects_disturbances(family, chain)

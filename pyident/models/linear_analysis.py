@@ -321,7 +321,7 @@ def _by_size(roots: np.ndarray) -> np.ndarray:
 def _written(polynomial: np.ndarray) -> str:
     terms = [
         (f"{value:.4g}" + ("", " s", f" s^{power}")[min(power, 2)]).replace("1 s", "s", value == 1)
-        for power, value in reversed(list(enumerate(polynomial[::-1])))
+        for power, value in reversed(list(enumerate(polynomial[::-1].tolist())))
         if value
     ]
     text = " + ".join(terms).replace("+ -", "- ") or "0"

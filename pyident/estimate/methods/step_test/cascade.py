@@ -42,7 +42,7 @@ def fit_cascade(
         >>> flow = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 5}).simulate(u)
         >>> level = pyident.BlockModel("fopdt", values={"gain": 3, "tau": 20}).simulate(flow)
         >>> data = pyident.Dataset(u, {"flow": flow, "level": level})
-        >>> inner, outer = pyident.fit_cascade(data, "fopdt", "fopdt", method="pem")
+        >>> inner, outer = pyident.fit_cascade(data, "fopdt", "fopdt", method="pem", noise="none")
         >>> round(inner.model.gain(), 1), round(outer.model.gain(), 1)
         (2.0, 3.0)
     """

@@ -9,12 +9,13 @@ HOURS = 200
 
 
 def extend(run: Any) -> None:
-    say_once(run, "are not white", "The records hold no noise, so no fit's residuals are white.")
+    say_once(run, {"not-white"}, "The records hold no noise, so no fit's residuals are white.")
     say_once(
         run,
-        "Wavenet.*(too poor|on a bound|determined by)",
+        {"poor-excitation", "on-bound", "not-determined", "barely-determined"},
         "Eleven levels of the reflux cannot determine a wavenet's 13 parameters. Its curve holds "
         "at those levels, but its parameters, some of which end on bounds, mean nothing.",
+        fits=["small-wavenet", "large-wavenet"],
     )
     rise, fall = (run.records[name].y for name in ("more-reflux", "less-reflux"))
     run.numbers["asymmetry"] = (fall[0] - fall[-1]) / (rise[-1] - rise[0])

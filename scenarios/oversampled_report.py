@@ -50,10 +50,10 @@ def errors(model: pyident.BlockModel) -> dict[str, float]:
 
 
 def extend(run: Any) -> None:
-    say_once(run, "feedback in the data", "The data hold feedback. See the rank test below.")
+    say_once(run, {"feedback"}, "The data hold feedback. See the rank test below.")
     say_once(
         run,
-        "noise makes most",
+        {"mostly-noise"},
         "Noise makes most of each output, so the free runs score badly. The true plant's does too.",
     )
     rows = []

@@ -49,7 +49,7 @@ def test_options_reach_the_fit(cli, model):
     found = cli("fit", LOG, LOG, *SIGNALS, "--model", "fopdt", *options, "--json").json
     assert found["parameters"]["delay"] == {"value": 20, "std": 0}
     assert found["parameters"]["gain"]["value"] == approx(0.8)
-    assert any("upper bound" in each for each in found["warnings"])
+    assert ("on-bound", "gain") in {(e["code"], e["subject"][-4:]) for e in found["findings"]}
     assert cli("fit", LOG, *SIGNALS, "--start", model, "--json").json["structure"] == "sopdt"
     chosen = cli("fit", LOG, *SIGNALS, "--model", "fopdt", "--model", "sopdt", "--json").json
     assert [each["structure"] for each in chosen["search"]] == ["sopdt", "fopdt"]

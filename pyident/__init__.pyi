@@ -69,6 +69,7 @@ from pyident.models.blocks.recurrent import NonlinearStateSpace as NonlinearStat
 from pyident.models.blocks.state_space import StateSpace as StateSpace
 from pyident.models.blocks.static import Polynomial as Polynomial
 from pyident.models.blocks.static import StaticBlock as StaticBlock
+from pyident.models.blocks.stiction import Stiction as Stiction
 from pyident.models.linear_analysis import TransferFunction as TransferFunction
 from pyident.models.model import Model as Model
 from pyident.models.noise import Arma as Arma
@@ -84,7 +85,12 @@ from pyident.models.structure import Pairs as Pairs
 from pyident.models.structure import Parallel as Parallel
 from pyident.plants.plant import Plant as Plant
 from pyident.report.write import write_report as write_report
+from pyident.tuning.interaction import Interaction as Interaction
+from pyident.tuning.interaction import interaction as interaction
+from pyident.tuning.interaction import step_coefficients as step_coefficients
 from pyident.tuning.result import Tuning as Tuning
+from pyident.tuning.retune import retune as retune
+from pyident.tuning.retuning import Retuning as Retuning
 from pyident.tuning.tune import tune as tune
 from pyident.workflows.batch import Batch as Batch
 from pyident.workflows.batch import fit_batch as fit_batch

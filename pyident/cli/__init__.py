@@ -8,6 +8,7 @@ COMMANDS: dict[str, str] = {
     "fit": "fit",
     "validate": "validate",
     "tune": "tune",
+    "retune": "retune",
     "interaction": "interaction",
     "list": "list",
     "run": "run",

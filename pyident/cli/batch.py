@@ -15,7 +15,17 @@ if TYPE_CHECKING:
     from pyident.workflows.batch import Batch
 
 _MOST_PARAMETERS = 5
-_ALWAYS_SHOWN = ("file", "status", "structure", "free-run fit")
+_SETTINGS = ("current kc", "current ti", "proposed kc", "proposed ti")
+_ALWAYS_SHOWN = (
+    "file",
+    "status",
+    "structure",
+    "free-run fit",
+    "benefit",
+    "cause",
+    "stiction",
+    *_SETTINGS,
+)
 
 
 @reads_logs
@@ -35,6 +45,9 @@ def command(
     models: Annotated[
         Path | None, option("--models", "FOLDER", "Save each model here, named after its log.")
     ] = None,
+    retune: Annotated[
+        bool, typer.Option("--retune", help="Rank running loops by what retuning would gain.")
+    ] = False,
     scheduler: SchedulerOption = None,
     jobs: JobsOption = None,
     *,
@@ -44,6 +57,8 @@ def command(
 
     Each log gets a model of its own. A name fits the end of a tag, so -u OP -y PV serves every
     loop. A bad log is listed, the others go on, and the exit status is then 1.
+
+    With --retune and --sp, each log is a running loop, as for the command retune.
     """
     from pyident._support.executors import open_executor
     from pyident.workflows.batch import find_logs, fit_batch
@@ -52,9 +67,12 @@ def command(
     check_outputs(out, sources=files)
     if models:
         check_folder(models)
-    options = {"noise": noise, "initial": initial, "loss": loss, **reading.keywords()}
+    fitting = {"noise": noise, "initial": initial, "loss": None if loss == "squared" else loss}
+    options = {name: value for name, value in fitting.items() if value} | reading.keywords()
     with open_executor(scheduler, jobs) as executor:
-        batch = fit_batch(files, inputs, outputs, model, executor=executor, **options)
+        batch = fit_batch(
+            files, inputs, outputs, model, executor=executor, retune=retune, **options
+        )
     wrote = [f"Wrote {batch.to_csv(out)}."] if out else []
     if models:
         wrote.append(f"Saved {_save(batch, models)} models in {models}.")

@@ -15,6 +15,23 @@ from pyident.cli.options import (
     parse_range,
 )
 
+RuleOption = Annotated[
+    str | None,
+    option("--rule", "RULE", "simc, lambda, amigo or optimal. Default: simc, if it is robust."),
+]
+ClosedLoopTimeOption = Annotated[
+    float | None,
+    option("--closed-loop-time", "SECONDS", "Lambda, or SIMC's closed-loop time constant."),
+]
+MsOption = Annotated[
+    float | None, option("--ms", "LIMIT", "The optimum's limit on peak sensitivity (1.6).")
+]
+MvRangeOption = Annotated[
+    str | None, option("--mv-range", "LOW:HIGH", "The actuator's range, for percent of span.")
+]
+CvRangeOption = Annotated[str | None, option("--cv-range", "LOW:HIGH", "The measurement's range.")]
+MinutesOption = Annotated[bool, typer.Option("--minutes", help="Show times in minutes.")]
+
 
 def command(
     model: Annotated[
@@ -31,31 +48,19 @@ def command(
         list[str] | None,
         option("--disturbance", "NAME", "A measured input to feed forward. Repeats."),
     ] = None,
-    rule: Annotated[
-        str | None,
-        option("--rule", "RULE", "simc, lambda, amigo or optimal. Default: simc, if it is robust."),
-    ] = None,
+    rule: RuleOption = None,
     controller: Annotated[str, option("--controller", "KIND", "pi or pid.")] = "pi",
-    closed_loop_time: Annotated[
-        float | None,
-        option("--closed-loop-time", "SECONDS", "Lambda, or SIMC's closed-loop time constant."),
-    ] = None,
-    ms: Annotated[
-        float | None, option("--ms", "LIMIT", "The optimum's limit on peak sensitivity (1.6).")
-    ] = None,
+    closed_loop_time: ClosedLoopTimeOption = None,
+    ms: MsOption = None,
     scan: Annotated[
         float | None, option("--scan", "SECONDS", "The controller's scan time; 0 is continuous.")
     ] = None,
     derivative_filter: Annotated[
         float, option("--derivative-filter", "N", "The derivative's filter time is Td/N.")
     ] = 10.0,
-    mv_range: Annotated[
-        str | None, option("--mv-range", "LOW:HIGH", "The actuator's range, for percent of span.")
-    ] = None,
-    cv_range: Annotated[
-        str | None, option("--cv-range", "LOW:HIGH", "The measurement's range.")
-    ] = None,
-    minutes: Annotated[bool, typer.Option("--minutes", help="Show times in minutes.")] = False,
+    mv_range: MvRangeOption = None,
+    cv_range: CvRangeOption = None,
+    minutes: MinutesOption = False,
     at: Annotated[
         list[str] | None,
         option("--at", "INPUT=VALUE", "Where to linearise a nonlinear model. Repeats."),

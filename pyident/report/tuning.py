@@ -220,13 +220,17 @@ def plot_tuning(tuning: Tuning, target: Any = None) -> Any:
             for column, step in enumerate(steps):
                 line(axes[column], time, step.cv, "" if column else each.title, **look)
                 line(axes[2 + column], time, step.mv, **look)
-        for column, title in enumerate(("Set-point step", "Load step")):
-            axes[column].axhline(1 - column, color="#566270", linewidth=0.8, linestyle="--")
-            axes[column].set_title(title)
-            axes[2 + column].set_xlabel(time_label)
-        label_y(axes[0], with_unit(tuning.cv.name, tuning.cv.unit))
-        label_y(axes[2], with_unit(tuning.mv.name, tuning.mv.unit))
+        label_steps(axes, tuning, time_label)
     return axes.returned
+
+
+def label_steps(axes: Any, tuning: Tuning, time_label: str) -> None:
+    for column, title in enumerate(("Set-point step", "Load step")):
+        axes[column].axhline(1 - column, color="#566270", linewidth=0.8, linestyle="--")
+        axes[column].set_title(title)
+        axes[2 + column].set_xlabel(time_label)
+    label_y(axes[0], with_unit(tuning.cv.name, tuning.cv.unit))
+    label_y(axes[2], with_unit(tuning.mv.name, tuning.mv.unit))
 
 
 def _robustness(tuning: Tuning) -> Section:

@@ -11,8 +11,10 @@ from pyident.data.dataset import Dataset
 from pyident.estimate.result import FitResult
 from pyident.models.model import Model
 from pyident.report.fit import fit_report, model_report
+from pyident.report.retuning import retuning_report
 from pyident.report.tuning import tuning_report
 from pyident.tuning.result import Tuning
+from pyident.tuning.retuning import Retuning
 
 
 def write_report(
@@ -24,13 +26,14 @@ def write_report(
 ) -> Path:
     """Write one HTML file that needs nothing else, whole or not at all.
 
-    `subject` is the result of `fit`, `calibrate` or `tune`, or a model. A model is also scored on
-    any `validation` data, whose first `init` samples set its state.
+    `subject` is the result of `fit`, `calibrate`, `tune` or `retune`, or a model. A model is also
+    scored on any `validation` data, whose first `init` samples set its state.
     """
-    if isinstance(subject, Tuning):
+    if isinstance(subject, Tuning | Retuning):
         if validation is not None:
             raise InputError("A tuning has no use for validation data; report its model with that.")
-        return tuning_report(subject).write(path)
+        page = tuning_report(subject) if isinstance(subject, Tuning) else retuning_report(subject)
+        return page.write(path)
     if not isinstance(subject, FitResult | Model):
         raise InputError(
             "write_report takes a model, or the result of fit, calibrate or tune, and then the "

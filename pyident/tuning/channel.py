@@ -19,7 +19,7 @@ from pyident.models.block_model import BlockModel
 from pyident.models.blocks.process import ProcessBlock
 from pyident.models.blocks.simulation import block_step
 from pyident.models.linearised import Linearised
-from pyident.models.model import Model
+from pyident.models.model import Model, ModelLike
 from pyident.models.network import Node
 from pyident.tuning.process import Process, Rational, Sampled
 from pyident.tuning.result import Signal
@@ -31,18 +31,13 @@ _DRAWS, _PLANT_DRAWS = 200, 20
 _LEVELS_IN_RANGE = 7
 
 
-class HasModel(Protocol):
-    @property
-    def model(self) -> Model: ...
-
-
 class LinearSystem(Protocol):
     """A transfer function or a state-space system of python-control."""
 
     input_labels: list[str]
 
 
-Tunable = Model | HasModel | LinearSystem
+Tunable = ModelLike | LinearSystem
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,10 @@ class Margins:
     crossover: float  # rad/s, where |L| = 1
     lower_gain: float = 0.0  # the factor to which the gain may fall
 
+    def in_unit(self, seconds: float) -> dict[str, float]:
+        """The fields, with time in a unit of so many seconds."""
+        return {**vars(self), "delay": self.delay / seconds, "crossover": self.crossover * seconds}
+
 
 UNSTABLE = Margins(False, 0.0, 0.0, 0.0, np.inf, np.inf, np.nan)
 

@@ -47,6 +47,16 @@ class Process(ABC):
         """Whether every mode dies away. An integrator counts as stable."""
         return bool(np.all((self.poles.real < 0) | (self.poles == 0)))
 
+    def difference_equation(self, h: float) -> tuple[np.ndarray, np.ndarray]:
+        """Its numerator and denominator over steps of h, in ascending delays."""
+        den = np.atleast_1d(np.poly(np.exp(self.poles * h))).real
+        count = self.dead_steps(h) + len(den) + 1
+        return np.convolve(den, self.pulse(h, count))[:count], den
+
+    def dead_steps(self, h: float) -> int:
+        """At least as many steps as its dead time lasts."""
+        return int(self.time_scales[1] / h) + 1
+
     def exact_step(self, h: float) -> float:
         """A step near h, over which `pulse` follows each mode exactly."""
         return h
@@ -115,6 +125,9 @@ class Rational(Process):
     def poles(self) -> np.ndarray:
         return np.roots(self.den)
 
+    def dead_steps(self, h: float) -> int:
+        return int(self.delay / h) + 1
+
     def delayed(self, seconds: float) -> "Rational":
         return Rational(self.num, self.den, self.delay + seconds)
 
@@ -163,6 +176,9 @@ class Sampled(Process):
     def poles(self) -> np.ndarray:
         poles = self.linear.poles[self.linear.poles != 0]
         return np.where(np.abs(poles - 1) < ON_THE_UNIT_CIRCLE, 0, np.log(poles) / self.dt)
+
+    def dead_steps(self, h: float) -> int:
+        return int((self.dt * self.linear.lags.sum() + self.delay) / h) + 1
 
     def delayed(self, seconds: float) -> "Sampled":
         return Sampled(self.linear, self.delay + seconds)

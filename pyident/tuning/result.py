@@ -188,11 +188,7 @@ class Tuning:
             "controller": candidate.controller,
             **candidate.settings.forms(self.time_unit),
             "filter_time": candidate.settings.tf / seconds,
-            "margins": {
-                **asdict(margins),
-                "delay": margins.delay / seconds,
-                "crossover": margins.crossover * seconds,
-            },
+            "margins": margins.in_unit(seconds),
             "load_error": candidate.load_error / seconds,
         }
 

@@ -62,7 +62,8 @@ def tune(
         model: A model, a fit's result, or a python-control system. In a cascade it leads to the
             outer measurement, from the inner measurement or from the actuator.
         inner: The model of a cascade's inner loop, which gets a PI controller first.
-        mv, cv: The actuator and the controlled output, where the models have several.
+        mv: The actuator, where the models have several inputs.
+        cv: The controlled output, likewise.
         disturbances: Measured inputs, each of which gets a feedforward.
         at: Inputs at which a nonlinear model is linearised; by default its operating point.
         rule: "simc", "lambda", "amigo" or "optimal". By default SIMC, or the optimum where SIMC
@@ -73,8 +74,9 @@ def tune(
         scan: The controller's sample time in seconds. By default 0, a continuous controller, for
             a process model, and the model's own sample time for any other.
         derivative_filter: The derivative's filter time is td divided by this.
-        mv_range, cv_range, inner_range: (low, high) of the actuator and the measurements, for
-            settings in percent of span.
+        mv_range: (low, high) of the actuator, for settings in percent of span.
+        cv_range: The same of the measurement.
+        inner_range: The same of the inner measurement.
         time_unit: "s" or "min", for the settings as shown. Arguments are always in seconds.
         inner_cv: The inner measurement: an output of `inner` or, without that, of `model`.
         inner_closed_loop_time: `closed_loop_time` for the inner loop.
@@ -111,7 +113,7 @@ def tune(
     channels[-1] = replace(channels[-1], dead_time=dead_time)
     if scan is None:
         scan = max(0.0 if each.continuous else each.model.dt for each in channels)
-    spans = _spans([mv_range, *([inner_range] if len(channels) > 1 else []), cv_range])
+    spans = spans_of([mv_range, *([inner_range] if len(channels) > 1 else []), cv_range])
 
     tuning = None
     for index, channel in enumerate(channels):
@@ -182,7 +184,7 @@ def _at_operating_point(channels: list[Channel], at: Any) -> list[Channel]:
     return [channel.moved_to(given) for channel in channels]
 
 
-def _spans(ranges: Sequence[Range | None]) -> list[float | None]:
+def spans_of(ranges: Sequence[Range | None]) -> list[float | None]:
     if not any(ranges):
         return [None] * len(ranges)
     spans = [each[1] - each[0] if each and np.size(each) == 2 else np.nan for each in ranges]

@@ -23,10 +23,14 @@ from pyident.data.readers.read import read
 from pyident.data.writer import write_table
 from pyident.estimate.fit import fit
 from pyident.models.model import Model
+from pyident.models.structure import Structure
 from pyident.models.text import FAMILIES, parse_noise, parse_structure
+from pyident.tuning.retune import retune
+from pyident.tuning.retuning import Retuning
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".xlsx", ".xlsm", ".mat")
 
+_BENEFIT = "benefit %"
 _BYTES_UNDER_WAY = 256 * 2**20
 
 
@@ -50,7 +54,7 @@ class LogFit:
 
 
 class Batch(list[LogFit]):
-    """The fits, in the order of the files."""
+    """The fits, in the order of the files. Retuned loops come by their benefit, the most first."""
 
     def table(self) -> tuple[list[str], list[list[Any]]]:
         """A header, and a row for each log."""
@@ -68,6 +72,7 @@ class Batch(list[LogFit]):
         return ["file", "status", *figures, "warnings", "error"], rows
 
     def to_csv(self, path: PathLike) -> Path:
+        """Write `table`, whole or not at all."""
         return write_table(path, *self.table())
 
 
@@ -75,27 +80,46 @@ def fit_batch(
     logs: PathLike | Iterable[PathLike],
     inputs: Choice = None,
     outputs: Choice = None,
-    structure: Any = None,
+    structure: "str | Structure | Sequence[str] | None" = None,
     *,
     executor: Executor | None = None,
+    retune: bool = False,
     **options: Any,
 ) -> Batch:
     """Fit every log in a folder, or in a list of files and folders. A bad log stops no other.
 
-    `options` are the keywords of `read` and of `fit`. The files travel to the executor's workers,
-    which need no shared disk.
+    Args:
+        logs: Folders and files.
+        inputs: The columns, as for `read`.
+        outputs: Likewise.
+        structure: As for `fit`.
+        executor: Spreads the logs. They travel to its workers, which need no shared disk.
+        retune: Take each log for a running loop, and rank the loops by the share of their error
+            that retuning would remove.
+        **options: The keywords of `read`, and those of `fit` or of `retune`.
+
+    Returns:
+        A list with each log's `model`, `figures` and `warnings`, or its `error`.
+
+    Example:
+        >>> u = np.repeat([0.0, 1.0], [10, 50])
+        >>> log = pyident.Dataset(u, pyident.BlockModel("fopdt").simulate(u)).to_csv("a.csv")
+        >>> [each.status for each in pyident.fit_batch(log, "u", "y", "fopdt")]
+        ['ok']
     """
     reading = {name: options.pop(name) for name in Options.__annotations__ if name in options}
-    _check(structure, reading, options)
+    _check(structure, reading, options, retune)
     files = find_logs(logs)
     names = _names(files)
-    job = _Job(inputs, outputs, structure, reading, options)
+    job = _Job(inputs, outputs, structure, reading, options, retune)
     batch = Batch()
     with progress("Logs", len(files)) as advance:
         for wave in _waves(files, names, send=executor is not None):
             outcomes = map_tasks(_fit_one, job, wave, executor=executor, advance=advance)
             for log, outcome in zip(wave, outcomes, strict=True):
                 batch.append(outcome.value or LogFit(log.name, error=outcome.error))
+    if retune:
+        batch.sort(key=lambda each: -each.figures.get(_BENEFIT, -np.inf))
     return batch
 
 
@@ -125,10 +149,14 @@ def _is_log(path: Path) -> bool:
         return True  # the reader will say why
 
 
-def _check(structure: Any, reading: Mapping[str, Any], fitting: Mapping[str, Any]) -> None:
+def _check(
+    structure: Any, reading: Mapping[str, Any], fitting: Mapping[str, Any], loops: bool
+) -> None:
     """What is wrong for every log is said once."""
     Options(**reading)
-    known = list(signature(fit).parameters)[2:]
+    known = [
+        name for name in signature(retune if loops else fit).parameters if name != "structure"
+    ][1:]
     for name in fitting.keys() - set(known):
         raise unknown("option", name, [*known, *Options.__annotations__])
     if isinstance(structure, str) and structure.strip().lower().replace("_", "-") not in FAMILIES:
@@ -149,6 +177,7 @@ class _Job:
     structure: Any
     reading: Mapping[str, Any]
     fitting: Mapping[str, Any]
+    loops: bool
 
 
 @dataclass(frozen=True)
@@ -204,6 +233,8 @@ def _fitted(job: _Job, name: str, path: Path) -> LogFit:
         data = read(path, job.inputs, job.outputs, **job.reading)
         if not (data.inputs and data.outputs):
             raise InputError("Say which columns are inputs and outputs, as in -u COL -y COL.")
+        if job.loops:
+            return _retuned(name, retune(data, structure=job.structure, **job.fitting))
         result = fit(data, job.structure, **job.fitting)
     except InputError as error:
         return LogFit(name, error=renamed(str(error)))
@@ -218,3 +249,17 @@ def _fitted(job: _Job, name: str, path: Path) -> LogFit:
         figures |= {short: each.value, f"{short} std": each.std}
     findings = [as_finding(each).reworded(renamed(each)) for each in result.warnings]
     return LogFit(name, result.model, result.converged, figures, findings)
+
+
+def _retuned(name: str, found: Retuning) -> LogFit:
+    figures: dict[str, Any] = {} if found.benefit is None else {_BENEFIT: 100 * found.benefit}
+    for which, each in (("current", found.current), ("proposed", found.proposed)):
+        if each:
+            ideal = each.settings.forms(found.time_unit)["ideal"] or {}
+            figures |= {f"{which} {key}": value for key, value in ideal.items()}
+            figures |= {f"{which} Ms": each.margins.ms} if each.margins else {}
+    if cycle := found.oscillation:
+        figures |= {"period": cycle.period, "cause": cycle.cause}
+    figures |= {"stiction": found.stiction.band} if found.stiction else {}
+    model = found.fit.model if found.fit else None
+    return LogFit(name, model, True, figures, list(found.warnings))

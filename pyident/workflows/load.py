@@ -24,8 +24,18 @@ _KINDS = {
 def load(path: PathLike, blocks: Kinds = ()) -> Model:
     """Read a model that `save` wrote. No code runs, and nothing that the file names is imported.
 
-    `blocks` are the classes of any blocks of your own that the model uses. Each of the
-    model's `cautions` is given as a PyidentWarning.
+    Each of the model's `cautions` is given as a PyidentWarning.
+
+    Args:
+        path: The model's file.
+        blocks: The classes of any blocks of your own that the model uses.
+
+    Returns:
+        A model of blocks, or a calibrated plant.
+
+    Example:
+        >>> pyident.load(pyident.BlockModel("fopdt").save("model.json"))
+        <BlockModel fopdt: u -> y, dt=1 s>
     """
     model = read_model(path, blocks)
     warn(*model.cautions)

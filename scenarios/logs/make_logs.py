@@ -42,6 +42,22 @@ def write(name: str, inputs: dict[str, np.ndarray], pv: np.ndarray, seed: int) -
     Path(__file__).with_name(name).write_text("\n".join(lines) + "\n", newline="\n")
 
 
+def write_loop(name: str, setpoint: np.ndarray, kc: float, ti: float, seed: int) -> None:
+    """Under a PI controller, while the product's flow wanders unlogged."""
+    rng, count = np.random.default_rng(seed), len(setpoint)
+    flow = signal.lfilter([0.02], [1, -0.998], rng.normal(size=count))
+    upset = effect(flow, -1.6, [55], 30) + signal.lfilter([0.04], [1, -0.7], rng.normal(size=count))
+    pulse = effect(np.eye(1, count + 1, 1)[0], 0.9, [70, 18], 14)[1:]
+    valve, integral, lines = np.zeros(count), 0.0, ["Time,SP (degC),PV (degC),OP (%)"]
+    for row, wanted in enumerate(setpoint):
+        pv = round(68 + upset[row] + pulse[row:0:-1] @ valve[:row], 2)
+        integral += DT / ti * (wanted - pv)
+        valve[row] = kc * (wanted - pv + integral)
+        stamp = START + timedelta(seconds=row * DT)
+        lines.append(f"{stamp},{wanted:.1f},{pv:.2f},{42 + valve[row]:.2f}")
+    Path(__file__).with_name(name).write_text("\n".join(lines) + "\n", newline="\n")
+
+
 def main() -> None:
     valve = steps({0: 42, 100: 48, 520: 38, 900: 44}, 1300)
     write("exchanger.csv", {"OP (%)": valve}, effect(valve, 0.9, [70, 18], 14), seed=1)
@@ -50,6 +66,9 @@ def main() -> None:
     flow = steps({0: 12, 380: 14, 980: 11, 1480: 12.5}, 1800)
     pv = effect(valve, 0.9, [70, 18], 14) + effect(flow, -1.6, [55], 30)
     write("exchanger_load.csv", {"OP (%)": valve, "Flow (m3/h)": flow}, pv, seed=2)
+
+    setpoint = steps({0: 68, 600: 72, 2300: 66, 4100: 70, 5700: 68}, 7200)
+    write_loop("exchanger_loop.csv", setpoint, kc=0.6, ti=200, seed=3)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,7 @@ import pytest
 from pytest import approx
 
 import pyident
-from pyident import BlockModel, InputError, tune
-from pyident.tuning.interaction import interaction, step_coefficients
+from pyident import BlockModel, InputError, interaction, step_coefficients, tune
 
 PATHS = {"top,reflux": (12.8, 16.7, 1), "top,steam": (-18.9, 21, 3)}
 PATHS |= {"bottom,reflux": (6.6, 10.9, 7), "bottom,steam": (-19.4, 14.4, 3)}

@@ -40,6 +40,7 @@ class ScenarioRun:
     sections: list[Section] = field(default_factory=list, repr=False)
 
     def title(self, experiment: str) -> str:
+        """The experiment's title, or else its name."""
         return self.scenario.experiments[experiment].title or experiment
 
     def section(self, title: str) -> Section:

@@ -284,13 +284,15 @@ def _sign_findings(
     loop: Loop, draws: Sequence[Loop], channel: Channel, refuse: bool
 ) -> list[Finding]:
     share = safety.wrong_sign_share(loop, draws)
-    if share <= TAIL:
-        return []
     mv, cv = channel.mv, channel.cv
+    silent = ("no-response", mv) in ((each.code, each.subject) for each in channel.model.cautions)
+    if share <= TAIL and not (silent and len(channel.model.outputs) == 1):
+        return []
+    how = f": {share:.0%} of the models that fit it have the other sign" * (share > TAIL)
     text = (
-        f"The data does not show which way {mv} moves {cv}: {share:.0%} of the models that fit it "
-        f"have the other sign, so no settings are safe. Step {mv} up and down in manual, or step "
-        f"the set point, until {cv} moves by five times its noise and drift; then fit again."
+        f"The data does not show which way {mv} moves {cv}{how}. No settings are safe. Step {mv} "
+        f"up and down in manual, or step the set point, until {cv} moves by five times its noise "
+        "and drift; then fit again."
     )
     finding = Finding("sign-in-doubt", text, mv, "serious")
     if refuse:

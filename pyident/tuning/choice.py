@@ -117,7 +117,8 @@ def made_safe(
     for tests in ((quiet, robust), (robust,), (stable,)):
         if all(test(chosen.settings) for test in tests):
             return chosen, []
-        if found := list(_slowed(loop, chosen.controller, spec, limit, tests)):
+        kinds = dict.fromkeys([chosen.controller, "pi"])  # a calm PID may be worse than a PI
+        if found := [each for kind in kinds for each in _slowed(loop, kind, spec, limit, tests)]:
             break
     else:
         text = (
@@ -131,6 +132,7 @@ def made_safe(
         text = f"{was} is fragile on some models that fit the data, so these settings are slower."
         return best, [Finding("slowed-for-uncertainty", text, severity="note")]
     text = f"{was} would pass too much of the sensor's noise on, so these settings are calmer."
+    text += " A PI then does better than a PID." * (best.controller != chosen.controller)
     return best, [Finding("slowed-for-noise", text, severity="note")]
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, serious
 from pyident._support.names import listed, unknown
+from pyident.analysis.scores import Scores, Trace
 from pyident.analysis.uncertainty import Uncertainty, uncertainty
 from pyident.data.dataset import Dataset, Names, as_names
 from pyident.engine.residuals import Residuals, as_predictor
+from pyident.engine.run import run
 from pyident.engine.step import Step
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
@@ -24,16 +26,19 @@ from pyident.estimate.physical.refits import hold_what_has_no_effect
 from pyident.estimate.physical.result import Calibration
 from pyident.estimate.physical.twin import TwinEstimable
 from pyident.models.kalman import foretold, innovations, noisy_filter, smoothed_run
+from pyident.models.model import Model
 from pyident.models.noise import Filters
 from pyident.models.parameters import Parameter
 from pyident.plants.calibrated import CalibratedPlant
+from pyident.plants.recordings import Recording
 from pyident.plants.simulator import positive
 from pyident.plants.twin.accuracy import Choice
 
 ProcessNoise = Names | Mapping[str, float | None] | None
 
 _LONGEST_EFFECT = 200  # samples
-_FEW_STEPS = 20
+_FEW_STEPS, _DEARER = 20, 4
+_CLIPPED = 3  # equal readings in a row at a record's extreme
 _CHEAP = 5000  # operations in a sample
 # Errors are slow if they are still this alike so many measurements later.
 _ALIKE, _LATER, _FEWEST = 0.5, 3, 30
@@ -116,6 +121,18 @@ class NoisyTwin(TwinEstimable):
             lambda record: (chunk[:, :-1] for chunk, _ in likelihood.scores(theta, record)),
             tolerance=self.rank_tolerance,
         )
+
+    def scores(self, model: Model, estimate: Estimate) -> Scores:
+        traces, p = [], estimate.p
+        for record, data in enumerate(self.measured):
+            own, (step, rows) = p[self.places[record]], self.recording(p, record, False)
+            simulated = run(self.step_of(record), own[: len(self.own)], self.inputs[record])
+            traces.append(Trace(data, simulated[-len(data) :], run(step, own, rows)[-len(data) :]))
+        return Scores.of(self.records.first.outputs, traces, 0, 1)
+
+    def affordable_starts(self, found: bool) -> int:
+        """The filter multiplies the work, but leaves fewer local optima."""
+        return super().affordable_starts(found) // (_DEARER if found else 1)
 
     def _choice(self, values: np.ndarray, misfit: float) -> Choice:
         """Innovations are small beside the outputs' range, so a cheap step is made finer still."""
@@ -210,9 +227,24 @@ def with_process_noise(estimable: PlantEstimable, asked: ProcessNoise, no_twin: 
     stated += [positive(std, f"The process noise of {name}") for name, std in given.items()]
     known = np.array(stated, dtype=float)
     guessed = _guessed_levels(estimable.adapted(estimable.defaults, np.inf), list(given))
-    same = _fields(replace(estimable, options=replace(options, shooting="single", noise_std={})))
+    records = replace(estimable.records, parts=list(map(_unclipped, estimable.trials.records)))
+    options = replace(options, shooting="single", noise_std={})
+    same = _fields(replace(estimable, records=records, options=options))
     levels = np.where(np.isnan(known), guessed, known)
     return NoisyTwin(**same, noisy=tuple(given), levels=levels, known=~np.isnan(known))
+
+
+def _unclipped(part: Recording) -> Recording:
+    """Without the readings of a sensor at its end. They have no noise, and the likelihood would
+    grow without limit as the sensor's noise is taken to 0."""
+    y = part.y_matrix.copy()
+    for own in (each for each in y.T if np.isfinite(each).any()):
+        ends = (own == np.nanmax(own), own == np.nanmin(own))
+        clipped = np.any(
+            [e for e in ends if np.convolve(e, np.ones(_CLIPPED)).max() == _CLIPPED], 0
+        )
+        own[clipped & (2 * np.sum(clipped) < np.isfinite(own).sum())] = np.nan
+    return Recording.of(part.replace(y=y), part.known, part.model_time, part.number)
 
 
 def _fields(estimable: TwinEstimable) -> dict[str, Any]:

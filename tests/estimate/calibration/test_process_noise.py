@@ -1,10 +1,12 @@
 """Calibration by a Kalman filter's likelihood, against a filter and a smoother written here."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import pyident
@@ -143,6 +145,19 @@ def test_a_planned_test_allows_for_the_process_noise(result, gappy):
     for name, each in result.parameters.items():
         assert planned.std[name] == pytest.approx(each.std, rel=0.25)
         assert white.std[name] < each.std / 2
+
+
+def test_a_sensor_at_its_end_does_not_pass_for_a_perfect_one():
+    def capped(t, x, u, p):
+        return {"h": p["k"] * (u["u"] - x["h"])}, {"y": ca.fmin(x["h"], 1)}
+
+    rng, u = np.random.default_rng(0), np.tile(np.repeat([0, 2, 0.5], 20), 4)
+    h = lfilter([0, 1], [1, -np.exp(-0.2)], u * (1 - np.exp(-0.2)) + rng.normal(0, 0.02, 240))
+    data = pyident.Dataset(u, np.minimum(h + rng.normal(0, 0.02, 240), 1))
+    plant = pyident.Plant.from_equations(capped, {"h": 0}, {"u": 0}, {"k": 0.1})
+    result = calibrate(plant, data, "k", process_noise="h")
+    assert [result.noise["y"], result.process_noise["h"]] == pytest.approx([0.02] * 2, rel=0.25)
+    assert result.parameters["k"].value == pytest.approx(0.2, rel=0.03)
 
 
 def test_the_profile_is_that_of_the_filters_likelihood(result):

@@ -153,7 +153,8 @@ def found_noise(given: Any, dt: float) -> tuple[dict[str, float], dict[str, floa
         longer = float(np.sqrt(dt / model.dt))
         return dict(model.history.noise), {name: std * longer for name, std in walks.items()}
     if not isinstance(given, FitResult):
-        return {}, None
+        ports = model.output_ports if isinstance(model, Model) else ()
+        return {port.name: port.noise for port in ports if port.noise}, None
     noise = getattr(given, "noise", None)
     if not isinstance(noise, Mapping):
         errors = np.atleast_1d(given.scores.prediction.rmse).tolist()

@@ -317,6 +317,7 @@ def with_filter(result: Calibration, estimator: Estimator[PlantEstimable]) -> Ca
         for each in result.warnings
         if not (each.code == "poor-fit" and white[each.subject].passed)
         and not each.subject.startswith("noise.")
+        and each.code != "ignored-disturbance"
     ]
     if quiet := [name for name, std in process_noise.items() if not std]:
         text = f"The data shows no process noise in {listed(quiet)}."

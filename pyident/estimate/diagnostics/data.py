@@ -97,10 +97,22 @@ def misfits(fitted: Fitted, model: Model, scores: Scores) -> list[Finding]:
 def poor_fits(fitted: Fitted, model: Model, scores: Scores) -> list[Finding]:
     """Where a model of the disturbances explains a poor free run, it is not held against blocks."""
     estimable, found = fitted.estimable, poor_scores(model, scores)
+    if estimable.options.loss != "squared":
+        found = [e for e in found if e.code != "poor-fit" or not _follows_bulk(scores, e.subject)]
     modelled = estimable.noise is not None or not all(e.absent for e in estimable.disturbances)
     if estimable.physical or not modelled or not np.isfinite(scores.simulation.fit).all():
         return found
     return [each for each in found if each.code == "poor-prediction" and estimable.noise]
+
+
+def _follows_bulk(scores: Scores, output: str) -> bool:
+    """Whether the free run is good but for outliers, which a robust loss was told to pass over."""
+    at = scores.outputs.index(output)
+    y = np.concatenate([trace.data.y_matrix[:, at] for trace in scores.traces])
+    errors = y - np.concatenate([trace.simulated[:, at] for trace in scores.traces])
+    is_finite = np.isfinite(errors[np.isfinite(y)]).all()
+    spread = np.nanmedian(np.abs(y - np.nanmedian(y)))
+    return bool(is_finite and np.nanmedian(np.abs(errors)) < spread / 2)
 
 
 def without_symptoms(findings: list[Finding]) -> list[Finding]:

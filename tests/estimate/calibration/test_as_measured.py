@@ -203,3 +203,12 @@ def test_a_state_from_the_first_samples_keeps_the_clock_of_a_plant_that_settles(
     data = Dataset({"q": 300 + 0 * t}, {"T": 300 + 2 * wave(t, W)})
     result = calibrate(plant, data, FREE, settle=77)
     assert validate(result, log(13.0), init=5).simulation.rmse < 1e-3
+
+
+def test_spikes_that_a_robust_loss_passes_over_do_not_condemn_the_model(plant):
+    clean = log()
+    y = clean.y + np.random.default_rng(0).normal(0, 0.02, 60) + 85 * (np.arange(60) % 25 == 7)
+    result = calibrate(plant, clean.replace(y=y), FREE, loss="huber")
+    assert values(result) == pytest.approx({"tau": 5, "sun": 2}, rel=0.02)
+    assert result.scores.simulation.fit < 5
+    assert not result.cautions

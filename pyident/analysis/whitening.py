@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
-from pyident.engine.run import State, runner
+from pyident.engine.columns import ColumnFilter
+from pyident.engine.llvm_ir import padded
 from pyident.engine.step import Step
 
-# One kernel serves every order up to this, and so many columns at a time.
-ORDER, _WIDTH = 3, 8
-_EXPECTED_RUNS = 300
+# One kernel serves every order up to this.
+ORDER = 3
 # A reflection coefficient is the tanh of an angle up to this, which makes it 0.9999.
 WIDEST_ANGLE = 5.0
 # How far apart, in variances of the noise, a random walk may begin its recordings.
@@ -80,34 +80,19 @@ class Whitener:
         firsts: np.ndarray | list[int],
         scope: tuple[int, int] | None = None,
     ) -> None:
-        self._columns = np.where(seen[:, None], columns, 0.0)
-        self._seen, self._firsts = seen, firsts
+        self._used = columns.shape[1]
+        self._columns = np.zeros((len(seen), padded(self._used)))  # which the filter need not copy
+        self._columns[:, : self._used], self._marks = columns, np.zeros((len(seen), 2))
+        self._columns[~seen], self._marks[:, 0], self._marks[firsts, 1] = 0.0, seen, 1.0
         self._scope = scope or (len(seen), len(firsts))
 
     def __call__(self, colour: Colour) -> tuple[np.ndarray, float]:
         """The standardised innovations, 0 where not seen, and the log of the covariance's det."""
         if colour.white:
-            return self._columns, 0.0
-        p, run = _coefficients(colour, *self._scope), runner(_kalman(), _EXPECTED_RUNS)
-        found = np.empty((len(self._seen), _WIDTH * len(self._inputs)))
-        scales = np.empty(len(self._seen))
-        for group, inputs in enumerate(self._inputs):
-            for first, chunk in run.chunks(p, inputs, State(np.zeros(_kalman().nx), [])):
-                rows = slice(first, first + len(chunk))
-                found[rows, _WIDTH * group : _WIDTH * (group + 1)] = chunk[:, 1:]
-                scales[rows] = chunk[:, 0]
-        return found[:, : self._columns.shape[1]], float(np.log(scales).sum())
-
-    @cached_property
-    def _inputs(self) -> list[np.ndarray]:
-        groups = []
-        for first in range(0, self._columns.shape[1], _WIDTH):
-            some = self._columns[:, first : first + _WIDTH]
-            inputs = np.zeros((len(some), 2 + _WIDTH))
-            inputs[:, 0], inputs[self._firsts, 1] = self._seen, 1.0
-            inputs[:, 2 : 2 + some.shape[1]] = some
-            groups.append(inputs)
-        return groups
+            return self._columns[:, : self._used], 0.0
+        p = _coefficients(colour, *self._scope)
+        variances, found, _ = _kalman()(p, self._marks, self._columns)
+        return found[:, : self._used], float(np.log(variances).sum())
 
 
 def _polynomial(angles: tuple[float, ...]) -> np.ndarray:
@@ -148,28 +133,29 @@ def _coefficients(colour: Colour, samples: int, recordings: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=1)
-def _kalman() -> Step:
-    """Takes (seen, first, columns), and gives the innovations' variance and the innovations."""
+def _kalman() -> ColumnFilter:
+    """Takes (seen, first, value), and gives the innovation's variance and the innovation."""
     upper = list(zip(*(each.tolist() for each in _UPPER), strict=True))
     c, d, fresh = (
         ca.SX.sym(name, n) for name, n in zip("cdp", (ORDER, ORDER, len(upper)), strict=True)
     )
-    seen, first, values = ca.SX.sym("seen"), ca.SX.sym("first"), ca.SX.sym("v", _WIDTH)
-    held, doubts = ca.SX.sym("z", ORDER, _WIDTH), ca.SX.sym("doubts", len(upper))
+    seen, first, values = ca.SX.sym("seen"), ca.SX.sym("first"), ca.SX.sym("v")
+    held, doubts = ca.SX.sym("z", ORDER), ca.SX.sym("doubts", len(upper))
     z, covariance = (1 - first) * held, ca.SX(ORDER, ORDER)
     for k, (i, j) in enumerate(upper):
         covariance[i, j] = covariance[j, i] = (1 - first) * doubts[k] + first * fresh[k]
     a = ca.horzcat(-d, ca.SX.eye(ORDER)[:, :-1])
     variance = 1 + seen * ca.fmax(covariance[0, 0], 0)
     pull = a @ covariance[:, 0] + c - d
-    gain, errors = pull * (seen / variance), values.T - z[0, :]
+    gain, errors = pull * (seen / variance), values - z[0]
     following = a @ covariance @ a.T + (c - d) @ (c - d).T - gain @ pull.T
     x = ca.vertcat(ca.vec(held), doubts)
-    return Step.of(
+    step = Step.of(
         x,
         ca.vertcat(seen, first, values),
         ca.vertcat(c, d, fresh),
         x_next=[ca.vec(a @ z + gain @ errors), *(following[i, j] for i, j in upper)],
-        y=[variance, errors.T * (seen / ca.sqrt(variance))],
+        y=[variance, errors * (seen / ca.sqrt(variance))],
         x_start=0 * x,
     )
+    return ColumnFilter(step, ORDER)

@@ -1,7 +1,7 @@
 """Linear filters on arrays. The engine runs them, since importing scipy.signal outlasts a fit."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import casadi as ca
 import numpy as np
@@ -47,6 +47,12 @@ def radius(den: np.ndarray | list[float]) -> float:
         b, c, *_ = (*(float(each / den[0]) for each in den[1:]), 0.0, 0.0)
         gap = b * b - 4 * c
         return (abs(b) + math.sqrt(gap)) / 2 if gap >= 0 else math.sqrt(c)
+    return _radius(tuple(den))
+
+
+@lru_cache(maxsize=64)
+def _radius(den: tuple[float, ...]) -> float:
+    """A solver asks for one polynomial's several times."""
     companion = np.eye(len(den) - 1, k=-1)
     companion[0] = np.divide(den[1:], -den[0])
     return float(np.abs(np.linalg.eigvals(companion)).max())

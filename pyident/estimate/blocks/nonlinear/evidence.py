@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from pyident.analysis.scores import Trace
+from pyident.analysis.scores import Scores, Trace
 from pyident.data.feedback import answers
 from pyident.engine.filters import filtered
 from pyident.estimate.core.records import Records
@@ -30,6 +30,12 @@ def leaves_nonlinearity(traces: Sequence[Trace]) -> bool:
     and have nothing to do with the products.
     """
     return any(_foretold(traces, i) for i in range(traces[0].simulated.shape[1]))
+
+
+def leaves_only_noise(scores: Scores) -> bool:
+    """Whether no larger model could do much better: each output's errors are white, or tiny."""
+    outputs = zip(scores.whiteness.values(), np.atleast_1d(scores.simulation.fit), strict=True)
+    return all(test.passed or fit > 100 * (1 - _CLOSE_ENOUGH) for test, fit in outputs)
 
 
 def too_poor(records: Records) -> str:

@@ -14,7 +14,12 @@ from pyident._support.tasks import map_tasks
 from pyident.analysis.arma import best_arma
 from pyident.analysis.responses import is_linear
 from pyident.engine.threads import one_blas_thread
-from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity, too_poor, under_feedback
+from pyident.estimate.blocks.nonlinear.evidence import (
+    leaves_nonlinearity,
+    leaves_only_noise,
+    too_poor,
+    under_feedback,
+)
 from pyident.estimate.blocks.nonlinear.fitting import (
     DISTURBANCE,
     affordable_units,
@@ -165,12 +170,11 @@ def beyond_chains(
     def fitted_curve() -> FitResult:
         return fit_grown(Request(records, options, noise, structure=curve.structure), executor)
 
-    @cache
     def curve_is_flawed() -> bool:
         return leaves_nonlinearity(fitted_curve().scores.traces)
 
     # Networks cost the most, and have nothing to add where one curve explains all.
-    enough = curve.size * _AS_GOOD < plain.size and not curve_is_flawed()
+    enough = curve.size * _AS_GOOD < plain.size and leaves_only_noise(fitted_curve().scores)
     networks = [] if enough else _by_order(judge, candidates[1])
     network = _simplest(networks) if networks else _Tried(curve.structure, [], "It was not tried.")
 

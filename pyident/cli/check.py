@@ -17,7 +17,9 @@ _MOST_LISTED = 60
 
 @reads_logs
 def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Delimited text, .xlsx or .mat.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Text, .xlsx, .mat, Parquet or zip.")
+    ],
     inputs: InputsOption = None,
     outputs: OutputsOption = None,
     report: ReportOption = None,

@@ -171,3 +171,15 @@ def test_excels_times_past_midnight(sample, epoch):
 def test_positions_count_the_tags_of_a_long_table(sample):
     lines = sample.lines("time,Tag,Value", form="{},OP,{}") + sample.lines("", form="{0},PV,{2}")
     sample.assert_same(sample.read(lines, 1, "2"))
+
+
+@pytest.mark.parametrize("header", ["Oven test\ntime,PV", "Oven test"])
+def test_a_remark_among_the_rows_starts_no_variable(sample, header):
+    lines = sample.lines(header, form="{0},{2}")
+    data = sample.read([*lines[:100], "Logging resumed", *lines[100:]], None, 1)
+    np.testing.assert_array_equal(data.y, sample.y)
+
+
+def test_a_two_state_column_beside_a_long_table(sample):
+    lines = sample.lines("time,Tag,Result,Edited", form="{},OP,{},No")
+    sample.assert_same(sample.read(lines + sample.lines("", form="{0},PV,{2},Yes")))

@@ -10,7 +10,7 @@ from pyident._support.errors import InputError
 from pyident.data.options import Options, flag
 from pyident.data.readers import limits
 from pyident.data.readers.table import Column, Table, labelled
-from pyident.data.readers.words import folded, time_name
+from pyident.data.readers.words import folded, time_name, two_states
 
 _TAG = re.compile(
     r"(tag|point|item|variable|var|signal|sensor|channel|parameter|metric|series|field|pen)s?"
@@ -50,7 +50,8 @@ def tag_columns(
     texts = [column for column in others if column.kind == "text" and column not in described]
     tags = sorted(_named(_TAG, others), key=lambda column: column.kind != "text")
     numbers = [c for c in others if c.kind == "number" and c not in tags + described]
-    values = _named(_VALUE, others) or (numbers if len(numbers) == 1 else [])
+    measured = [c for c in numbers if not (tags and two_states(c.probe))] or numbers
+    values = _named(_VALUE, others) or (measured if len(measured) == 1 else [])
     if not tags and len(numbers) == 1:
         tags = [column for column in texts if _alternates(column, clock)]
     if options.value_column is not None:

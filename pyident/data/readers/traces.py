@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 
 from pyident._support.errors import InputError
 from pyident.data.readers.cells import is_value
@@ -44,8 +45,11 @@ def as_long_table(text: str, separator: str, split: Callable[[str], Row], where:
         end = line.end()
     blocks.append(text[end:])
     codesys = any(row[0] == "[key]" or row[0].endswith("0.Variable") for row in labels[0])
-    named = [(_name(above), block) for above, block in zip(labels, blocks, strict=True)]
-    # A comment or a repeated header does not end its variable.
+    # A remark or a repeated header does not end its variable: each is named as the first one is.
+    way = next((way for way in (_keyed, _titled, _alone) if way(labels[0])), _keyed)
+    named = [(way(above), block) for above, block in zip(labels, blocks, strict=True)]
+    if way is _alone and not all(_overlap(*pair, split) for pair in pairwise(blocks)):
+        return None
     names = [name for name, block in named if name and re.search(r"\d", block)]
     if not named[0][0] or len(set(names)) < 2 - codesys:
         return None
@@ -60,18 +64,38 @@ def as_long_table(text: str, separator: str, split: Callable[[str], Row], where:
     return "\n".join(lines) + "\n" * text.endswith("\n")
 
 
-def _name(above: list[Row]) -> str:
-    """A block's variable: after a word such as Variable, as its column's title, or on a line."""
+def _keyed(above: list[Row]) -> str:
+    """The name after a word such as Variable."""
     for row in reversed(above):
         key = _NAME_KEY.fullmatch(row[0].lstrip("#%/ "))
         if key and (name := key[1] or (row[1:] or [""])[0]):
             return name
-    for row in reversed([row for row in above if not is_comment(row[0])]):
-        titled = len(row) == 2 and _is_time(row[0])
-        bare = name_and_unit(row[-1])[0]
-        if (titled or len(row) == 1) and not _NO_NAME.fullmatch(bare):
-            return row[-1] if titled or len(bare.split()) <= 3 else ""
     return ""
+
+
+def _titled(above: list[Row]) -> str:
+    """The title of the column beside the time."""
+    return _last_name([row[1] for row in above if len(row) == 2 and _is_time(row[0])])
+
+
+def _alone(above: list[Row]) -> str:
+    """A name on a line of its own."""
+    names = [row[0] for row in above if len(row) == 1 and not is_comment(row[0])]
+    return _last_name([name for name in names if len(name_and_unit(name)[0].split()) <= 3])
+
+
+def _last_name(names: list[str]) -> str:
+    return next((n for n in reversed(names) if not _NO_NAME.fullmatch(name_and_unit(n)[0])), "")
+
+
+def _overlap(block: str, following: str, split: Callable[[str], Row]) -> bool:
+    """Whether a block starts before the last one has ended. Dates are taken on trust."""
+    lines = block.strip().rpartition("\n")[2], following.strip().partition("\n")[0]
+    try:
+        end, start = (float(next(filter(None, split(e)), "").replace(",", ".")) for e in lines)
+    except ValueError:
+        return True
+    return start < end
 
 
 def _is_time(title: str) -> bool:

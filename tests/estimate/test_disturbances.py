@@ -1,0 +1,175 @@
+"""Default fits of one known plant, under what else moves a real one."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import pyident
+from pyident import Dataset, fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
+
+K = np.arange(700)
+U = np.repeat([50.0, 54, 58, 54, 50, 46, 52], 100)
+NOISE, SHOCKS = np.random.default_rng(0).normal(size=(2, len(K)))
+
+
+def lagged(u, gain=2.0, tau=20.0, delay=5):
+    pole = np.exp(-1 / tau)
+    return lfilter([0] * (delay + 1) + [gain * (1 - pole)], [1, -pole], u - u[0])
+
+
+Y = 30 + lagged(U) + 0.1 * NOISE
+
+
+def values(result, names=("gain", "tau", "delay")):
+    return [result.parameters[name].value for name in names]
+
+
+def codes(findings):
+    return [each.code for each in findings]
+
+
+@pytest.mark.parametrize(
+    ("added", "event"),
+    [
+        (K / 50, {"kind": "drift", "time": 0, "size": 14}),
+        (-12.0 * (K >= 340), {"kind": "jump", "time": 340, "size": -12}),
+        (np.sin(2 * np.pi * K / 9), {"kind": "ripple", "period": 9, "size": 1}),
+    ],
+)
+def test_a_disturbance_is_named_and_leaves_the_model_alone(added, event):
+    result = fit(Dataset(U, Y + added), "fopdt")
+    assert values(result) == pytest.approx([2, 20, 5], rel=0.03)
+    assert [(each.code, each.severity) for each in result.warnings] == [(event["kind"], "note")]
+    (found,) = result.details["events"]
+    assert {name: found[name] for name in event} == pytest.approx(event, rel=0.02)
+    np.testing.assert_allclose(result.disturbance, added - added.mean(), atol=0.5)
+
+
+def test_a_plain_fit_says_when_a_disturbance_has_bent_it():
+    drifting, noisy = Y + K / 30, Y + lfilter([0.1], [1, -0.8], SHOCKS)
+    assert codes(fit(Dataset(U, drifting), "fopdt", noise="none").cautions) == [
+        "ignored-disturbance"
+    ]
+    assert not fit(Dataset(U, noisy), "fopdt", noise="none").cautions
+
+
+def test_any_structure_can_ask_for_it():
+    result = fit(
+        Dataset(U, Y + 0.1 * np.cumsum(SHOCKS) + 9 * (K == 250)), "tf(1,1,6)", noise="auto"
+    )
+    assert values(result, ["f1", "noise.d1"]) == pytest.approx([-np.exp(-1 / 20), -1], abs=0.02)
+    assert "spikes" in codes(result.warnings) and not result.cautions
+
+
+@pytest.mark.parametrize(
+    "derivatives", ["exact", pytest.param("differences", marks=pytest.mark.slow)]
+)
+def test_a_calibration_under_a_drift_and_a_jump(derivatives):
+    plant, u = pyident.Plant("CascadedTanks"), np.repeat([2.0, 3.5, 1.5, 3, 2, 3.5], 50)
+    true = plant.with_parameters({"k3": 1.2 * plant.parameters["k3"]})
+    y = true.simulate(u, 4.0).y + 0.01 * NOISE[:300] + K[:300] / 300 + 0.8 * (K[:300] >= 170)
+    options = {"noise": "auto", "starts": 1, "derivatives": derivatives}
+    result = pyident.calibrate(plant, Dataset(u, y, 4.0), ["k3"], **options)
+    assert result.parameters["k3"].value == pytest.approx(true.parameters["k3"], rel=0.005)
+    assert {"drift", "jump"} <= set(codes(result.warnings))
+
+
+def test_an_output_that_only_wanders_shows_no_response():
+    result = fit(Dataset(U, np.cumsum(SHOCKS)), "fopdt")
+    gain = result.parameters["gain"]
+    assert codes(result.cautions) == ["no-response"] and abs(gain.value) < 1.96 * gain.std
+
+
+def test_an_input_without_effect_gets_no_gain():
+    idle = np.repeat(SHOCKS[:10], 70)
+    result = fit(Dataset({"OP": U, "idle": idle}, Y), "fopdt")
+    assert values(result, ["gain[y,OP]", "gain[y,idle]"]) == pytest.approx([2, 0], rel=0.01)
+    assert [(each.code, each.subject) for each in result.warnings] == [("no-response", "idle")]
+    assert not result.cautions
+
+
+def test_inputs_that_move_together_are_a_caution():
+    twin = U + 0.05 * np.repeat(SHOCKS[:10], 70)
+    y = Y + lagged(twin, 1, 25) + lfilter([0.1], [1, -0.9], SHOCKS)
+    assert "uncertain-response" in codes(fit(Dataset(np.c_[U, twin], y), "fopdt").cautions)
+
+
+def test_the_start_is_taken_from_the_data():
+    moving = fit(Dataset(U, Y)[112:], "fopdt")
+    bursts = 1.0 * (K % 150 > 110)
+    heated = fit(Dataset(bursts + (K == 0), lagged(bursts, 90, 400) + 0.05 * NOISE), "fopdt")
+    assert values(moving) == pytest.approx([2, 20, 5], rel=0.03)
+    assert values(heated) == pytest.approx([90, 400, 5], rel=0.1)
+    assert codes(moving.warnings) == codes(heated.warnings) == ["not-at-rest"]
+
+
+def test_a_dead_time_beyond_the_excerpt():
+    rng = np.random.default_rng(2)
+    u = np.repeat(rng.uniform(-1, 1, 600), 15)
+    y = lagged(u, tau=6, delay=4200) + 0.05 * rng.normal(size=len(u))
+    assert values(fit(Dataset(u, y), "fopdt")) == pytest.approx([2, 6, 4200], rel=0.02)
+
+
+def test_a_model_s_own_error_is_no_disturbance():
+    """Two lags under one step, with little noise: a first-order model must keep the gain."""
+    u = 1.0 * (K >= 40)
+    y = lagged(lagged(u, 3, 90), 1, 25, 0) + 0.002 * NOISE
+    result = fit(Dataset(u, y), "fopdt")
+    assert values(result, ["gain"]) == pytest.approx([3], rel=0.02)
+    assert result.model.noise is None and not result.cautions
+
+
+def test_backlash_is_found_or_named():
+    valve = pyident.BlockModel("backlash", values={"width": 2}).simulate(U)
+    data = Dataset(U, lagged(valve) + 0.1 * NOISE + K / 200)
+    result = fit(data)
+    assert result.structure == "backlash, fopdt" and not result.cautions
+    assert values(result, ["width", "gain"]) == pytest.approx([2, 2], rel=0.02)
+    assert codes(fit(data, "fopdt").cautions) == ["backlash"]
+
+
+@pytest.mark.parametrize("bend", [0, 0.06])
+def test_a_curve_is_kept_only_where_it_is_the_plant_s(bend):
+    u = np.repeat(np.random.default_rng(3).uniform(-6, 6, 14), 50)
+    clean = lagged(u + bend * u**2, tau=10)
+    result = fit(Dataset(u, clean + 0.1 * NOISE + 0.08 * np.cumsum(SHOCKS)))
+    assert result.structure == "poly(2), " * bool(bend) + "fopdt" == result.search[0].structure
+    assert np.std(result.model.simulate(u) - clean) < 0.08 * clean.std()
+
+
+def test_a_right_model_from_a_closed_loop_has_no_caution():
+    pole, load = np.exp(-1 / 20), lfilter([0.15], [1, -0.98], SHOCKS) + 0.05 * NOISE
+    b, a, law = np.r_[[0] * 6, 2 - 2 * pole], [1, -pole], [0.525, -0.5]
+    closed = np.r_[np.convolve(a, [1, -1]), [0] * 5] + np.convolve(b, law)
+    u = lfilter(np.convolve(a, law), closed, U - 50 - load + load[0])
+    result = fit(Dataset(u, lfilter(b, a, u) + load), "fopdt")
+    assert values(result) == pytest.approx([2, 20, 5], rel=0.2)
+    assert "feedback" in codes(result.warnings) and not result.cautions
+
+
+@pytest.mark.parametrize(
+    ("file", "signals", "options", "gain"),
+    [
+        ("Hotrod.txt", ("CO", "PV"), {}, 3.78),
+        ("tclab_step_test.csv", ("Q1", "T1"), {"before": {"Q1": 0}}, 0.777),
+    ],
+)
+def test_real_step_tests_keep_their_gains(file, signals, options, gain, real_data):
+    result = fit(pyident.read(real_data / "logs" / file, *signals, **options), "fopdt")
+    assert values(result, ["gain"]) == pytest.approx([gain], rel=0.02) and not result.cautions
+
+
+@pytest.mark.slow
+def test_a_part_of_the_corpus(monkeypatch):
+    """One record of each plant, twice over."""
+    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
+    from disturbed_plants import judged
+    from plant_records import record
+
+    outcomes = [judged(record(seed)).outcome for seed in range(11, 33)]
+    assert outcomes.count("silent") <= 1 and outcomes.count("good") >= 17

@@ -170,9 +170,16 @@ def limits_reached(u: np.ndarray) -> dict[float, float]:
         if there < max(10, len(some) / 50) or there <= 3 * (near - there):
             continue
         starts, ends = runs(u == limit)  # a sine only touches its peaks
-        if np.max(ends - starts) > 3 and _creeps(u, moving):
+        if np.max(ends - starts) > 3 and _creeps(u, moving) and not _rests_between(some, low, high):
             found[limit] = float(there / len(some))
     return found
+
+
+def _rests_between(u: np.ndarray, low: float, high: float) -> bool:
+    """Whether an input often holds still away from its limits too, as planned ramps do."""
+    inside = (u[1:] > low) & (u[1:] < high)
+    starts, ends = runs(inside & (np.diff(u) == 0))
+    return bool(np.sum((ends - starts)[ends - starts >= 8]) > 0.3 * np.count_nonzero(inside))
 
 
 def _creeps(u: np.ndarray, moving: np.ndarray) -> bool:

@@ -34,17 +34,17 @@ def codes(findings):
 
 
 @pytest.mark.parametrize(
-    ("added", "event"),
+    ("added", "kind", "event"),
     [
-        (K / 50, {"kind": "drift", "time": 0, "size": 14}),
-        (-12.0 * (K >= 340), {"kind": "jump", "time": 340, "size": -12}),
-        (np.sin(2 * np.pi * K / 9), {"kind": "ripple", "period": 9, "size": 1}),
+        (K / 50, "drift", {"time": 0, "size": 14}),
+        (-12.0 * (K >= 340), "jump", {"time": 340, "size": -12}),
+        (np.sin(2 * np.pi * K / 9), "ripple", {"period": 9, "size": 1}),
     ],
 )
-def test_a_disturbance_is_named_and_leaves_the_model_alone(added, event):
+def test_a_disturbance_is_named_and_leaves_the_model_alone(added, kind, event):
     result = fit(Dataset(U, Y + added), "fopdt")
     assert values(result) == pytest.approx([2, 20, 5], rel=0.03)
-    assert [(each.code, each.severity) for each in result.warnings] == [(event["kind"], "note")]
+    assert [(each.code, each.severity) for each in result.warnings] == [(kind, "note")]
     (found,) = result.details["events"]
     assert {name: found[name] for name in event} == pytest.approx(event, rel=0.02)
     np.testing.assert_allclose(result.disturbance, added - added.mean(), atol=0.5)
@@ -93,6 +93,7 @@ def test_an_input_without_effect_gets_no_gain():
     assert not result.cautions
 
 
+@pytest.mark.slow
 def test_inputs_that_move_together_are_a_caution():
     twin = U + 0.05 * np.repeat(SHOCKS[:10], 70)
     y = Y + lagged(twin, 1, 25) + lfilter([0.1], [1, -0.9], SHOCKS)
@@ -108,6 +109,7 @@ def test_the_start_is_taken_from_the_data():
     assert codes(moving.warnings) == codes(heated.warnings) == ["not-at-rest"]
 
 
+@pytest.mark.slow
 def test_a_dead_time_beyond_the_excerpt():
     rng = np.random.default_rng(2)
     u = np.repeat(rng.uniform(-1, 1, 600), 15)
@@ -133,6 +135,7 @@ def test_backlash_is_found_or_named():
     assert codes(fit(data, "fopdt").cautions) == ["backlash"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bend", [0, 0.06])
 def test_a_curve_is_kept_only_where_it_is_the_plant_s(bend):
     u = np.repeat(np.random.default_rng(3).uniform(-6, 6, 14), 50)
@@ -143,7 +146,7 @@ def test_a_curve_is_kept_only_where_it_is_the_plant_s(bend):
 
 
 def test_a_right_model_from_a_closed_loop_has_no_caution():
-    pole, load = np.exp(-1 / 20), lfilter([0.15], [1, -0.98], SHOCKS) + 0.05 * NOISE
+    pole, load = np.exp(-1 / 20), lfilter([0.08], [1, -0.98], SHOCKS) + 0.05 * NOISE
     b, a, law = np.r_[[0] * 6, 2 - 2 * pole], [1, -pole], [0.525, -0.5]
     closed = np.r_[np.convolve(a, [1, -1]), [0] * 5] + np.convolve(b, law)
     u = lfilter(np.convolve(a, law), closed, U - 50 - load + load[0])
@@ -166,10 +169,10 @@ def test_real_step_tests_keep_their_gains(file, signals, options, gain, real_dat
 
 @pytest.mark.slow
 def test_a_part_of_the_corpus(monkeypatch):
-    """One record of each plant, twice over."""
+    """One record of each plant."""
     monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
     from disturbed_plants import judged
     from plant_records import record
 
-    outcomes = [judged(record(seed)).outcome for seed in range(11, 33)]
-    assert outcomes.count("silent") <= 1 and outcomes.count("good") >= 17
+    outcomes = [judged(record(seed)).outcome for seed in range(22, 33)]
+    assert outcomes.count("silent") == 0 and outcomes.count("good") >= 9

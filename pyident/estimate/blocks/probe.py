@@ -12,9 +12,9 @@ from pyident.engine.tangents import sensitivities
 from pyident.estimate.blocks.estimable import BlockEstimable
 
 # A response whose standard deviation is above this share of it may well be 20% off.
-USABLE = 0.1
+USABLE = 0.12
 # The steady gain of a slow plant may be this many times less certain than its response.
-_STEADY = 3.0
+_STEADY = 2.5
 _SHORTEST, _LONGEST = 24, 50_000
 
 

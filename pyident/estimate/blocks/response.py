@@ -11,6 +11,7 @@ from pyident._support.text import number
 from pyident.analysis.disturbance import Errors, explained, follows_the_input, recoloured
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.analysis.whitening import Colour
+from pyident.estimate.blocks.disturbed import FittedBlocks, best_under_disturbance
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.hints import Hints, free_run
 from pyident.estimate.blocks.initialisation.noise import carried
@@ -18,13 +19,13 @@ from pyident.estimate.blocks.probe import USABLE, Probe, Rival
 from pyident.estimate.core.disturbance import Fitted, alternate, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import uncertainty_of
+from pyident.estimate.diagnostics.disturbance import ignored_disturbance
 from pyident.models.blocks.process import ProcessBlock
-
-FittedBlocks = Fitted[BlockEstimable]
 
 # An input whose effect is surely below this share of an output's largest does not matter to it.
 _MINOR = 0.15
 _ALIKE = 0.8
+_CLOSE = 0.02
 _PLAIN, _LOCKED = 0.12, 4.0
 _TOO_LITTLE = "the input moves too little for all else that moves the output"
 # Backlash must gain this many times the price of a parameter, and be this share of a usual move.
@@ -82,11 +83,16 @@ def response_findings(
     network, found, sizes = estimable.network, [], probe.sizes
     deviations = probe.deviations(uncertainty, rivals)
     matters = sizes + 2 * deviations > _MINOR * sizes.max(axis=0)
+    # A path that seems minor may have lost its response to an input that moves like its own.
+    matters |= (_likeness(estimable).max(axis=1) > _ALIKE)[:, None]
     for o, output in enumerate(network.outputs):
         doubted = np.flatnonzero((deviations[:, o] > USABLE * sizes[:, o]) & matters[:, o]).tolist()
         every = list(range(len(network.inputs)))
         weak = np.any(deviations[:, o] > USABLE / 3 * sizes[:, o]) or _explains_little(fitted, o)
         if weak and fitted.estimate.converged and evidence(fitted, every, o) <= 0:
+            if _responds_under_a_disturbance(fitted, o):
+                found.append(ignored_disturbance(output, 1.0))
+                continue
             found.append(_no_response(fitted, every, o))
             rivals = [*rivals, _nothing(fitted)] if len(network.outputs) == 1 else rivals
             continue
@@ -111,10 +117,12 @@ def backlash(fitted: FittedBlocks) -> list[Finding]:
     processes = all(isinstance(each, ProcessBlock) for each in estimable.structure.blocks())
     if not (processes and estimable.runs_freely):
         return []
+    if all(np.nanstd(each.values) < _CLOSE * each.spread for each in fitted.errors):
+        return []
     hints, price = Hints(fitted), np.log(estimable.records.counts.sum())
     for i, name in enumerate(estimable.network.inputs):
-        gain, width = hints.play(i)
-        wide = width > _WIDE_PLAY * 2 * estimable.records.u[:, i].std()
+        u, (gain, width) = estimable.records.u[:, i], hints.play(i)
+        wide = width > _WIDE_PLAY * 2 * u.std() and np.diff(u).min() < 0 < np.diff(u).max()
         if wide and gain > _CLEAR_PLAY * price and gain > _AS_GOOD * max(hints.before, hints.after):
             text = (
                 f"{name} seems to have backlash, roughly {number(width, 1)} wide. This model takes "
@@ -148,8 +156,7 @@ def _cause(
     fitted: FittedBlocks, probe: Probe, uncertainty: Uncertainty, i: int, o: int
 ) -> tuple[str, str]:
     estimable = fitted.estimable
-    names, u = estimable.network.inputs, estimable.records.sample
-    likeness = np.abs(np.atleast_2d(np.corrcoef(u.T))[i]) * (np.arange(len(names)) != i)
+    names, likeness = estimable.network.inputs, _likeness(estimable)[i]
     if likeness.max() > _ALIKE:
         other = names[int(likeness.argmax())]
         return f"{names[i]} and {other} move together", "Move them one at a time."
@@ -160,6 +167,22 @@ def _cause(
         cause = "it does not settle within the record"
         return cause, 'Hold each step for longer, or try "ipdt" or "fopdt(unstable)".'
     return "", f"Make larger or more steps of {names[i]}, and hold each until the output settles."
+
+
+def _likeness(estimable: BlockEstimable) -> np.ndarray:
+    """How strongly each input correlates with each other one."""
+    matrix = np.abs(np.nan_to_num(np.atleast_2d(np.corrcoef(estimable.records.sample.T))))
+    return matrix * (1 - np.eye(len(matrix)))
+
+
+def _responds_under_a_disturbance(fitted: FittedBlocks, o: int) -> bool:
+    """A plain fit may have followed a drift so far that it has lost the response."""
+    estimable = fitted.estimable
+    if estimable.options.disturbance or estimable.noise or estimable.options.constraints:
+        return False
+    choosing = replace(estimable, options=replace(estimable.options, disturbance=True))
+    found = best_under_disturbance(choosing, fitted.estimate)
+    return evidence(found, range(len(estimable.network.inputs)), o) > 0
 
 
 def _no_response(fitted: FittedBlocks, inputs: Sequence[int], o: int) -> Finding:
@@ -210,8 +233,7 @@ def _effects(fitted: FittedBlocks, o: int) -> np.ndarray:
 
 def _is_minor(fitted: FittedBlocks, i: int, o: int) -> bool:
     """Whether the input did little to the output, and did not move along with another."""
-    sizes, u = _effects(fitted, o).std(axis=0), fitted.estimable.records.sample
-    alone = np.sort(np.abs(np.corrcoef(u.T)[i]))[-2] < _ALIKE
+    sizes, alone = _effects(fitted, o).std(axis=0), _likeness(fitted.estimable)[i].max() < _ALIKE
     return bool(alone and sizes[i] < _MINOR * sizes.max())
 
 

@@ -29,7 +29,7 @@ _SYMPTOMS = {
     "feedback": (*_MISFIT, "uncertain-response", "ignored-disturbance", "backlash"),
     "poor-excitation": ("uncertain-response", "single-frequency"),
     "backlash": (*_MISFIT, "jump", "drift", "ignored-disturbance", "uncertain-response"),
-    "ignored-disturbance": (*_MISFIT, "uncertain-response", "not-at-rest"),
+    "ignored-disturbance": (*_VAGUE, *_MISFIT, "poor-fit", "uncertain-response", "not-at-rest"),
     "uncertain-response": _VAGUE,
 }  # fmt: skip
 
@@ -117,6 +117,8 @@ def _follows_bulk(scores: Scores, output: str) -> bool:
 
 def without_symptoms(findings: list[Finding]) -> list[Finding]:
     """One cause gives one finding."""
+    once = {(e.code, e.subject): e for e in findings if e.code == "ignored-disturbance"}
+    findings = [e for e in findings if once.get((e.code, e.subject), e) is e]
     for cause, symptoms in _SYMPTOMS.items():
         if any(each.code == cause and each.severity == "serious" for each in findings):
             findings = [each for each in findings if each.code not in symptoms]

@@ -119,12 +119,17 @@ def ignored_disturbances(fitted: Fitted) -> Iterator[Finding]:
         ):
             continue
         if (change := _change(errors, choose(errors)) / response) > _MATERIAL:
-            text = (
-                f"{name} has a drift, a jump or slow noise, which this plain fit has taken for "
-                "part of the response. Allowing for it would change the response by about "
-                f'{min(change, 1):.0%}. Fit again with noise="auto" (--noise auto).'
-            )
-            yield Finding("ignored-disturbance", text, name, "serious")
+            yield ignored_disturbance(name, change)
+
+
+def ignored_disturbance(output: str, change: float) -> Finding:
+    amount = f"by about {change:.0%}" if change < 1 else "altogether"
+    text = (
+        f"{output} has a drift, a jump or slow noise, which this plain fit has taken for part of "
+        f'the response. Allowing for it would change that {amount}. Fit again with noise="auto" '
+        "(--noise auto)."
+    )
+    return Finding("ignored-disturbance", text, output, "serious")
 
 
 def _change(errors: Errors, disturbance: Disturbance) -> float:

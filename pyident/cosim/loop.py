@@ -7,8 +7,8 @@ import numpy as np
 
 from pyident._support.errors import RunError
 from pyident._support.findings import Finding
-from pyident.cosim.members import SourceMember
-from pyident.coupling.links import full_name
+from pyident.cosim.members import ModelBasedMember, SourceMember
+from pyident.coupling.links import Signal, full_name
 from pyident.coupling.members import PlantMember
 from pyident.coupling.network import Network, Session
 from pyident.fmi.instance import DIVERGED
@@ -66,13 +66,20 @@ def _played(network: Network) -> np.ndarray:
     return np.hstack(tables)
 
 
+def _may_be_missing(network: Network, signal: Signal) -> bool:
+    """Whether it goes only to components that take NaN as a missing sample, and is none's own."""
+    patient = {n for n, each in network.members.items() if isinstance(each, ModelBasedMember)}
+    takers = {name for (name, _), link in network.links.items() if signal in link.signals}
+    return bool(takers) and takers <= patient and signal[0] not in patient
+
+
 def _check(network: Network, bus: np.ndarray) -> None:
     """Blame the first signal in the tick's order that is out of bounds."""
     for name in (turn.member for turn in network.turns):
         for port in network.members[name].outputs:
             value = bus[network.slots[name, port]]
             label = full_name((name, port))
-            if np.isnan(value):
+            if np.isnan(value) and not _may_be_missing(network, (name, port)):
                 raise RunError(f"{label} is NaN. Check {name}'s settings and its arithmetic.")
             if abs(value) >= DIVERGED:
                 raise RunError(

@@ -1,7 +1,7 @@
 """Sources and step functions, as the master sees them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
@@ -97,7 +97,16 @@ class ModelBasedMember(Member):
         return self.component.input_ports[self.inputs.index(port)].start
 
     def open(self, binding: PortBinding) -> Running:
-        return _stepped(self.component.stepper(binding.y), self, binding)
+        stepper = self.component.stepper(binding.y)
+        running = _stepped(stepper, self, binding)
+        needed = list(map(self.inputs.index, self.component.direct))
+
+        def peek(t: float) -> None:
+            stepper.u[needed] = np.nan  # these are known by now, so NaN is a missing sample
+            assert running.peek is not None
+            running.peek(t)
+
+        return replace(running, peek=peek)
 
 
 def _stepped(stepper: Stepping, member: Member, binding: PortBinding) -> Running:

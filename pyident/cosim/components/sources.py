@@ -92,9 +92,12 @@ class Playback(Source):
     """Given samples, each held for `dt` seconds. The last one holds to the end of the run.
 
     One array plays as the output `y`; a mapping or a Dataset plays each signal under its name.
+    With `gaps` a sample may be NaN, which a Kalman filter, MHE or MPC takes as missing.
     """
 
-    def __init__(self, signals: "Signals | Dataset", dt: float | None = None) -> None:
+    def __init__(
+        self, signals: "Signals | Dataset", dt: float | None = None, *, gaps: bool = False
+    ) -> None:
         if isinstance(signals, Dataset):
             data = signals if dt is None else signals.replace(dt=dt)
         elif dt is None:
@@ -107,10 +110,12 @@ class Playback(Source):
         self.table = np.hstack([data.u_matrix, data.y_matrix])
         if not len(data):
             raise InputError("There are no samples to play back.")
-        for row, column in np.argwhere(~np.isfinite(self.table))[:1]:
+        for row, column in np.argwhere(np.isinf(self.table) if gaps else ~np.isfinite(self.table))[
+            :1
+        ]:
             raise InputError(
                 f"{self.outputs[column]} is {self.table[row, column]} at sample {row}; "
-                "fill the gaps of a signal that is played back."
+                "fill the gaps of a signal that is played back, or give gaps=True for a filter."
             )
 
     def samples(self, count: int, dt: float) -> np.ndarray:

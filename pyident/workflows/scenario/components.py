@@ -133,12 +133,15 @@ class ComponentFactory:
     def _playback(self, name: str, settings: Settings) -> Playback:
         from pyident.data.readers.read import read
 
-        columns = settings.pop("columns", None)
+        columns, gaps = settings.pop("columns", None), settings.pop("gaps", False)
         if "file" not in settings:
             raise InputError("It needs file.")
         source = self._file(settings.pop("file"))
-        check_keys(settings, read, supplied=("source", "inputs", "outputs"), others=["columns"])
-        return Playback(_called(read, {"source": source, "inputs": columns, **settings}))
+        check_keys(
+            settings, read, supplied=("source", "inputs", "outputs"), others=["columns", "gaps"]
+        )
+        role = "outputs" if gaps else "inputs"  # the reader fills the gaps of inputs
+        return Playback(_called(read, {"source": source, role: columns, **settings}), gaps=gaps)
 
 
 def _made(maker: Callable[..., Any], settings: Settings, others: tuple[str, ...] = ()) -> Any:

@@ -166,6 +166,19 @@ def test_an_estimator_closes_a_loop_and_a_copy_steps_alike_by_hand(lags, kind):
     assert_allclose([copy.step(0, {"u": u, "y": y})["a_hat"] for u, y in rows], run["e.a_hat"])
 
 
+def test_in_a_loop_a_gap_reaches_a_filter_but_nothing_else(lags):
+    gaps = pyident.Playback(np.where(np.arange(30) % 3 == 1, np.nan, 0), 1, gaps=True)
+    kalman, pid = KalmanFilter(lags, **KNOWN), pyident.PID(1, dt=1)
+    parts = {"plant": lags, "gaps": gaps, "e": kalman, "pid": pid}
+    connect = {"e.u": "pid.u", "e.y": "plant.y + gaps.y", "plant.u": "pid.u", "pid.setpoint": 1}
+    run = pyident.cosimulate(parts, connect | {"pid.measurement": "e.a_hat"}, 30, isolate=False)
+    assert np.isnan(run["e.y"]).sum() == 10
+    expected = kalman.run(pyident.Dataset(run["e.u"], run["e.y"]))["a_hat"]
+    assert_allclose(run["pid.u"], 1 - expected)
+    with pytest.raises(pyident.RunError, match=r"gaps\.y is NaN"):
+        pyident.cosimulate(parts, connect | {"pid.measurement": "e.y"}, 30, isolate=False)
+
+
 def _hidden(t, x, u, p):
     rates = {
         "h": p["a"] * p["b"] * u["u"] - ca.sqrt(x["h"]),

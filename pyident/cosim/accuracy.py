@@ -21,6 +21,7 @@ from pyident.coupling.links import Signal, full_name
 from pyident.coupling.network import Network
 from pyident.coupling.substeps import Refinement
 from pyident.fmi import stepping
+from pyident.fmi.compatibility import obstacle
 from pyident.fmi.instance import SimulationError
 
 # Shares of an output's range.
@@ -28,6 +29,7 @@ _NOTICEABLE, _SERIOUS = 0.01, 0.05
 _PROPORTIONAL = 0.1  # below this, the error is taken to shrink with the step
 _NUDGE = 1e-4
 _SEARCH_SECONDS = 5.0
+_ROOMY = 100  # fixed steps in a tick
 # Steps in a tick, and in a run.
 _FEWEST_TRIED, _MOST_IN_A_TICK, _MOST_STEPS = 8, 2**16, 5_000_000
 # A stiff coupling can diverge within the first ticks at many lengths of the step.
@@ -153,6 +155,19 @@ class Controlled:
     refinement: Refinement
     table: np.ndarray
     notes: list[Finding]
+
+
+def free_the_step(network: Network) -> None:
+    """Choose model exchange where co-simulation would stand in the way of a tolerance."""
+    for member in network.coupled.values():
+        plant = member.plant
+        if plant.runs_by != "cs" or plant.interface or obstacle(plant.archive, "me"):
+            continue
+        fixed = stepping.fixed_step(plant.archive.description) or 0.0
+        if fixed * _ROOMY > network.clock.dt:
+            member.run_by(plant.with_settings(interface="me"))
+        else:
+            member.run_by(plant.on_time(member.inputs, member.outputs))
 
 
 def controlled(network: Network, tolerance: float) -> Controlled:

@@ -10,7 +10,7 @@ import numpy as np
 from pyident._support.errors import InputError, RunError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding, warn
-from pyident.cosim.accuracy import controlled, coupling_notes
+from pyident.cosim.accuracy import controlled, coupling_notes, free_the_step
 from pyident.cosim.components import settings
 from pyident.cosim.components.online import ModelBased
 from pyident.cosim.loop import run_loop
@@ -148,6 +148,8 @@ class Cosimulation:
         self.tolerance = tolerance if tolerance in (None, math.inf) else _share(tolerance)
         self.start = system.start if system else 0.0
         clock = _clock(wiring, duration, dt)
+        if self.tolerance not in (None, math.inf):
+            free_the_step(Network(wiring.members, wiring.links, (), clock))
         self._order = ordered(wiring.members, wiring.links, clock.dt)
         self.network = Network(wiring.members, wiring.links, self._order.turns, clock)
         _refuse_size(self.network)

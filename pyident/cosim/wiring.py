@@ -109,7 +109,13 @@ class Wiring:
                     found += [
                         (name, port) for port in (member.inputs if kind == "input" else shown)
                     ]
-        inputs = [full_name(each) for each in ports["input"] if self.links[each].signals]
+        inner = {
+            (full_name((root, path)), port)
+            for root, structure in self.systems.items()
+            for path, port in structure.links
+            if path and structure.connectors[""]
+        }
+        inputs = [full_name(s) for s in ports["input"] if self.links[s].signals and s not in inner]
         return inputs, list(map(full_name, ports["output"]))
 
     def _add(self, member: Member) -> None:

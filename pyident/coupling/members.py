@@ -166,6 +166,10 @@ class PlantMember(Member):
             **{"is_plant": True, **others},
         )
 
+    def run_by(self, plant: Simulated) -> None:
+        """Take the same plant with other settings."""
+        self.plant, self.direct = plant, self.of(self.name, plant, self.dt).direct
+
     @property
     def variables(self) -> Mapping[str, Variable]:
         return self.plant.archive.description.variables

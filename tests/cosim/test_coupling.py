@@ -162,7 +162,9 @@ def test_a_fixed_step_limits_the_exchange_and_says_so(linear, finds):
         'guid="{3}"': 'guid="{3}" generationTool="Simulink"',
     }
     edits["<ModelVariables>"] = '<DefaultExperiment stepSize="0.05"/><ModelVariables>'
-    parts, _ = masses(linear, edits=edits)
+    parts, error = masses(linear, edits=edits)  # model exchange has no such limit
+    assert np.abs(error(cosimulate(parts, SPRING, 0.5, dt=0.05, tolerance=1e-2))).max() < 1e-2
+    parts, _ = masses(linear, edits=edits, only="cs")
     with finds("coupling-unchecked"):
         cosimulate(parts, SPRING, 2, dt=0.05)
     with finds("tolerance-missed"):

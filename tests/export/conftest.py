@@ -197,12 +197,13 @@ def open_fmu(tmp_path_factory):
             fmu.exitInitializationMode()
 
         def run(u, dt, first=0):
-            """Set, read, step: the order that direct feedthrough needs."""
-            y = []
+            """Read, set, step, as the standard asks. Feedthrough shows after its step."""
+            y, is_direct = [], [bool(each.dependencies) for each in description.outputs]
             for k, row in enumerate(u, first):
+                before = read(outputs)
                 write(inputs, list(row))
-                y.append(read(outputs))
                 fmu.doStep(k * dt, dt)
+                y.append(np.where(is_direct, read(outputs), before))
             return np.array(y)
 
         names = {"read": read, "write": write, "inputs": inputs, "outputs": outputs}

@@ -107,7 +107,9 @@ def test_without_inputs_it_rests_at_the_operating_point(fmu):
 def test_feedthrough_is_exact_when_set_before_it_is_read(direct_fmu, direct_mixer, u, open_fmu):
     with open_fmu(direct_fmu) as it:
         it.start(u[0])
-        close(it.run(u, 0.1), direct_mixer.response(u))
+        it.run(u[:9], 0.1)
+        it.write(it.inputs, list(u[9]))
+        close(it.read(it.outputs), direct_mixer.response(u)[9])
 
 
 def test_in_the_allowed_order_feedthrough_is_whole_and_one_step_late(

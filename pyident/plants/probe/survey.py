@@ -10,6 +10,7 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident._support.progress import progress
+from pyident.fmi.compatibility import obstacle
 from pyident.fmi.description import REAL_TYPES
 from pyident.fmi.instance import SimulationError
 from pyident.plants.plant import Plant
@@ -117,7 +118,9 @@ def _runners(plant: Plant) -> list[Plant]:
     plant = plant.with_settings(timeout=plant.timeout or _TIMEOUT_SECONDS)
     if plant.interface or plant.step or plant.archive.manifest or plant.runs_by != "cs":
         return [plant]
-    return [plant.with_settings(interface="me"), plant] if plant.archive.library("me") else [plant]
+    return (
+        [plant] if obstacle(plant.archive, "me") else [plant.with_settings(interface="me"), plant]
+    )
 
 
 def _step_input(tests: StepTests, result: Survey) -> None:

@@ -28,7 +28,7 @@ from pyident.fmi.instance import SimulationError
 _NOTICEABLE, _SERIOUS = 0.01, 0.05
 _PROPORTIONAL = 0.1  # below this, the error is taken to shrink with the step
 _NUDGE = 1e-4
-_SEARCH_SECONDS = 5.0
+_SEARCH_SECONDS, _STALLED_SECONDS = 5.0, 20.0
 _ROOMY = 100  # fixed steps in a tick
 # Steps in a tick, and in a run.
 _FEWEST_TRIED, _MOST_IN_A_TICK, _MOST_STEPS = 8, 2**16, 5_000_000
@@ -173,6 +173,7 @@ def free_the_step(network: Network) -> None:
 def controlled(network: Network, tolerance: float) -> Controlled:
     """Run until two runs in a row agree within `tolerance` of each output's range."""
     compared, differences, run = Compared.of(network), list[np.ndarray](), None
+    deadline = time.monotonic() + _STALLED_SECONDS
     for finer in _ever_finer(network, tolerance):
         if run is not None:
             differences.append(compared.shares(run.table, finer.table))
@@ -180,7 +181,8 @@ def controlled(network: Network, tolerance: float) -> Controlled:
         if worst and worst[-1] <= tolerance:
             return run
         # The plants' own solvers set a limit, which no shorter step passes.
-        if len(worst) > 3 and 0.7 * worst[-4] < min(worst[-3:]) < _NOTICEABLE:
+        has_stalled = len(worst) > 3 and min(worst[-3:]) > 0.7 * worst[-4]
+        if has_stalled and (worst[-1] < _NOTICEABLE or time.monotonic() > deadline):
             break
     assert run is not None
     if differences:

@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.coupling.links import Link, Signal, full_name
@@ -176,13 +176,12 @@ class PlantMember(Member):
 
     @property
     def is_continuous(self) -> bool:
-        if self.dt is not None or self.plant.archive.description.is_export:
-            return False
-        return not self.outputs or any(map(self.is_smooth, self.outputs))
+        return self.dt is None and not self.plant.archive.description.is_export
 
     def is_smooth(self, port: str) -> bool:
+        """Many tools call a signal discrete only because it is seen at the ends of steps."""
         variable = self.variables[port]
-        return variable.type in REAL_TYPES and variable.variability == "continuous"
+        return variable.type in REAL_TYPES and variable.variability in ("continuous", "discrete")
 
     def start_value(self, port: str) -> float:
         return float(self.plant.changed.get(port, self.variables[port].start or 0.0))
@@ -213,6 +212,8 @@ class PlantMember(Member):
             nonlocal instance
             opened = self.opened(binding.dt, self.first_inputs(binding))
             running.instance = instance = binding.cleanup.enter_context(opened)
+            if self.direct and not self.plant.is_immediate:
+                _check_undoing(instance)
 
         def read(t: float) -> None:
             y[:] = instance.get()
@@ -236,6 +237,20 @@ class PlantMember(Member):
         late = (set_and_read if self.plant.is_immediate else step_and_undo) if self.direct else None
         running = Running(late or read, start, late or read, late, advance)
         return running
+
+
+def _check_undoing(instance: Instance) -> None:
+    """Some FMUs save only a part of their state. Then the same step ends elsewhere."""
+    state, ends = instance.get_state(), []
+    for _ in range(2):
+        instance.advance()
+        ends.append(instance.get())
+        instance.set_state(state)
+    if not np.allclose(ends[0], ends[1], rtol=1e-6, atol=0):
+        raise RunError(
+            f"{instance.name} does not return to the state that it saved, so its algebraic loop "
+            "cannot be solved. Use model exchange, or break the loop with `delayed`."
+        )
 
 
 def signal_names(members: Mapping[str, Member]) -> dict[str, Signal]:

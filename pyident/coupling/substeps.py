@@ -13,8 +13,10 @@ import numpy as np
 from pyident._support.errors import RunError
 from pyident.coupling.links import Signal
 from pyident.coupling.members import Action, PlantMember, PortBinding, Running
+from pyident.fmi.instance import Instance, State
 
 _SHORTEST_SHARE = 2.0**-10
+_MOST_STUCK = 100  # of the shortest steps in a row, all too long
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ class Substeps:
         allowed = refinement.allowed
         self._allowed = np.array([allowed[each] for each in signals]) if allowed else None
         self._slope = self._last_slope = np.zeros(len(signals))
-        self._share = 1.0
+        self._share, self._stuck = 1.0, 0
 
     def __call__(self, t: float) -> None:
         instances = [running.instance for running, _ in self._plants]
@@ -82,11 +84,15 @@ class Substeps:
                 excess = np.max(np.abs(held - (u + new) / 2) / allowed)
                 if excess <= 1 or self._share <= _SHORTEST_SHARE:
                     break
-                for instance, state in states:
-                    instance.set_state(state)
-                if (np.abs(self._inputs(t, self._exchange) - u) > allowed).any():
+                # Some FMUs save only a part of their state. Then the same step ends elsewhere.
+                _restore(states)
+                if (np.abs(self._step(t, held, self._share) - new) > allowed / 10).any():
                     raise RunError("a plant does not return to the state that it saved.")
+                _restore(states)
                 self._share /= 2
+            self._stuck = (self._stuck + 1) * int(excess > 1)
+            if self._stuck > _MOST_STUCK:
+                raise RunError("a signal is too rough for the steps to follow it.")
             u, done = self._accepted(u, new, self._share), done + self._share
             if excess < 1 / 8 and self._share < 1 and not done % (2 * self._share):
                 self._share *= 2
@@ -119,3 +125,8 @@ class Substeps:
         for act in actions:
             act(t)
         return np.array([read() for read in self._readers])
+
+
+def _restore(states: Sequence[tuple[Instance, State]]) -> None:
+    for instance, state in states:
+        instance.set_state(state)

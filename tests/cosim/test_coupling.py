@@ -15,6 +15,7 @@ from pyident.cosim.master import Cosimulation
 pytestmark = [pytest.mark.cc, pytest.mark.filterwarnings("error::pyident.PyidentWarning")]
 
 NO_SAVING = {' canGetAndSetFMUstate="true"': ""}
+DISCRETE = {'put"><Real': 'put" variability="discrete"><Real'}  # as some tools call all ports
 SPRING = {"a.u1": "b.y1", "b.u1": "a.y1"}
 RING = {"a.u1": "1 - 2 * b.y1", "b.u1": "a.y1"}
 
@@ -43,7 +44,9 @@ def test_a_coupling_error_is_told_with_a_step_that_does(linear, finds):
     assert not cosimulate(parts, SPRING, 4, dt=0.05, tolerance=math.inf).notes
 
 
-@pytest.mark.parametrize("options", [{}, {"edits": NO_SAVING}], ids=["rollback", "repeated"])
+@pytest.mark.parametrize(
+    "options", [{}, {"edits": NO_SAVING | DISCRETE}], ids=["rollback", "repeated"]
+)
 def test_a_tolerance_is_met(linear, options):
     parts, error = masses(linear, **options)
     data = cosimulate(parts, SPRING, 5, dt=0.05, tolerance=1e-3)
@@ -55,6 +58,9 @@ def test_an_fmu_that_saves_too_little_is_run_again_instead(linear, source_fmu):
     forgetful = Plant(source_fmu("linear", "#define FORGETFUL\n"), from_source=True).archive
     parts, error = masses(linear, archive=forgetful)
     assert np.abs(error(cosimulate(parts, SPRING, 2, dt=0.2, tolerance=1e-3))).max() < 2e-3
+    direct = linear(-1, 1, 1, 1, x0=[1], only="cs", archive=forgetful)
+    with pytest.raises(RunError, match="does not return to the state"):
+        cosimulate({"a": direct, "b": direct}, RING, 2, dt=0.2)
 
 
 @pytest.mark.slow

@@ -80,7 +80,7 @@ def test_a_calibrated_plant_settles_first_as_it_does_inside(simulate_fmu, tmp_pa
     y = simulate_fmu(str(model.to_fmu(tmp_path / "tanks.fmu")), data.u_matrix, 4.0)[1][:, 0]
     assert_allclose(y, model.simulate(data), rtol=0, atol=1e-9)
     assert_allclose(y, data.y, atol=1e-4)
-    assert_allclose(float(model.to_casadi()(model.steady_state(data.u[0]), data.u[0])[1]), y[0])
+    assert_allclose(float(model.to_casadi()(model.system().start(data.u[0]), data.u[0])[1]), y[0])
 
 
 @pytest.mark.binary

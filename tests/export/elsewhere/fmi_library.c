@@ -15,8 +15,8 @@ static void run_fmi2(fmi2_import_t *fmu)
     MUST(fmi2_import_set_real(fmu, references, inputs, u));
     MUST(fmi2_import_exit_initialization_mode(fmu));
     do {
-        MUST(fmi2_import_set_real(fmu, references, inputs, u));
         MUST(fmi2_import_get_real(fmu, references + inputs, outputs, y));
+        MUST(fmi2_import_set_real(fmu, references, inputs, u));
         MUST(fmi2_import_do_step(fmu, k++ * dt, dt, 1));
         print_outputs();
     } while (read_inputs());
@@ -36,8 +36,8 @@ static void run_fmi3(fmi3_import_t *fmu)
     MUST(fmi3_import_set_float64(fmu, references, inputs, u, inputs));
     MUST(fmi3_import_exit_initialization_mode(fmu));
     do {
-        MUST(fmi3_import_set_float64(fmu, references, inputs, u, inputs));
         MUST(fmi3_import_get_float64(fmu, references + inputs, outputs, y, outputs));
+        MUST(fmi3_import_set_float64(fmu, references, inputs, u, inputs));
         MUST(fmi3_import_do_step(fmu, k++ * dt, dt, 1, &event, &terminate, &early, &reached));
         print_outputs();
     } while (read_inputs());

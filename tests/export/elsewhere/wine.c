@@ -20,8 +20,8 @@ static void run_fmi2(const char *token)
     MUST(FMI(fmi2SetReal)(c, references, inputs, u));
     MUST(FMI(fmi2ExitInitializationMode)(c));
     do {
-        MUST(FMI(fmi2SetReal)(c, references, inputs, u));
         MUST(FMI(fmi2GetReal)(c, references + inputs, outputs, y));
+        MUST(FMI(fmi2SetReal)(c, references, inputs, u));
         MUST(FMI(fmi2DoStep)(c, k++ * dt, dt, 1));
         print_outputs();
     } while (read_inputs());
@@ -40,8 +40,8 @@ static void run_fmi3(const char *token)
     MUST(FMI(fmi3SetFloat64)(c, references, inputs, u, inputs));
     MUST(FMI(fmi3ExitInitializationMode)(c));
     do {
-        MUST(FMI(fmi3SetFloat64)(c, references, inputs, u, inputs));
         MUST(FMI(fmi3GetFloat64)(c, references + inputs, outputs, y, outputs));
+        MUST(FMI(fmi3SetFloat64)(c, references, inputs, u, inputs));
         MUST(FMI(fmi3DoStep)(c, k++ * dt, dt, 1, &event, &terminate, &early, &reached));
         print_outputs();
     } while (read_inputs());

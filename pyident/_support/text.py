@@ -1,10 +1,18 @@
-"""Numbers as people read them, in the terminal and in reports."""
+"""Numbers as people give and read them, in the terminal and in reports."""
 
 import math
 from numbers import Integral, Real
 from typing import Any
 
 MISSING = "-"
+
+
+def as_float(value: Any) -> float:
+    """What a user gave as a number, or NaN where it is none, which then fails any check."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
 
 
 def number(value: float | None, digits: int = 4) -> str:

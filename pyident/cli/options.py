@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from pyident._support.errors import InputError
+from pyident._support.text import as_float
 from pyident.cli.answer import Answer
 
 ReportOption = Annotated[
@@ -80,10 +81,7 @@ def assignments(texts: Iterable[str] | None, flag: str, form: str = "NAME=VALUE"
 
 
 def parse_number(text: str, flag: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
+    value = as_float(text)
     if math.isnan(value):
         raise InputError(f"{flag} needs a number, not {text!r}.")
     return value

@@ -13,6 +13,7 @@ from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
+from pyident._support.text import as_float
 from pyident.data import series
 from pyident.data.samples import without_codes
 from pyident.data.writer import write_csv
@@ -417,10 +418,7 @@ def squeezed(matrix: np.ndarray) -> np.ndarray:
 
 
 def sample_time(dt: Any) -> float:
-    try:
-        seconds = float(dt)
-    except (TypeError, ValueError):
-        seconds = np.nan
+    seconds = as_float(dt)
     if not 0 < seconds < np.inf:
         raise InputError(f"The sample time dt must be a positive number of seconds, not {dt!r}.")
     return seconds

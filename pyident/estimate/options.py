@@ -8,6 +8,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
+from pyident._support.text import as_float
 from pyident.engine.residuals import LOSSES
 from pyident.models.arguments import whole_number
 from pyident.models.parameters import Parameter, resolve
@@ -93,9 +94,6 @@ def _bounds(name: str, pair: Any) -> tuple[float, float]:
 
 
 def _number(name: str, value: Any) -> float:
-    try:
-        if not np.isnan(number := float(value)):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{name} needs a number, not {value!r}.")
+    if np.isnan(number := as_float(value)):
+        raise InputError(f"{name} needs a number, not {value!r}.")
+    return number

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyident._support.errors import InputError
+from pyident._support.text import as_float
 from pyident.data.dataset import Dataset, Names, as_names, sample_time
 from pyident.engine.filters import filtered, impulse
 from pyident.engine.residuals import predictor_inputs
@@ -280,10 +281,7 @@ def _changed(numbers: Sequence[Parameter], values: Mapping[str, float]) -> list[
     by_name = {each.name: each for each in numbers}
     for given, value in values.items():
         old = by_name[resolve(given, by_name)]
-        try:
-            number = float(value)
-        except (TypeError, ValueError):
-            number = np.nan
+        number = as_float(value)
         if np.isnan(number) or (np.isinf(number) and old.role != "constant"):
             raise InputError(f"{given} must be a finite number, not {value!r}.")
         by_name[old.name] = replace(old, value=number)

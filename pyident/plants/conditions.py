@@ -6,6 +6,7 @@ from typing import Any
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
+from pyident._support.text import as_float
 from pyident.data.dataset import Dataset
 from pyident.data.units import Conversion, UnitMismatch, conversion
 from pyident.plants.simulator import Simulator
@@ -53,10 +54,7 @@ def absolute_start(data: Dataset) -> float:
 
 
 def checked_time(value: Any) -> float:
-    try:
-        seconds = float(value)
-    except (TypeError, ValueError):
-        seconds = math.nan
+    seconds = as_float(value)
     if not math.isfinite(seconds):
         raise InputError(f"start_time is the model's time in seconds, not {value!r}.")
     return seconds

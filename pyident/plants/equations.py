@@ -16,6 +16,7 @@ import casadi as ca
 from pyident._support.errors import InputError
 from pyident._support.files import zipped
 from pyident._support.names import listed, unknown
+from pyident._support.text import as_float
 from pyident.engine.step import column
 from pyident.fmi.archive import FLAT_TEXT, FORMAT_VERSION, MANIFEST, Archive
 from pyident.fmi.compatibility import TWIN_VERDICT
@@ -134,10 +135,7 @@ def _numbers(given: Any, kind: str) -> dict[str, float]:
 
 
 def _number(value: Any, name: str) -> float:
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
+    number = as_float(value)
     if not math.isfinite(number):
         raise InputError(f"{name} needs one finite number, not {value!r}.")
     return number

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import HidesInternals
+from pyident._support.text import as_float
 from pyident.fmi import stepping, values
 from pyident.fmi.archive import Archive
 from pyident.fmi.compatibility import obstacle
@@ -262,10 +263,7 @@ class Simulator(HidesInternals):
 def positive(value: Any, name: str) -> float | None:
     if value is None:
         return None
-    try:
-        number = float(value)
-    except (TypeError, ValueError):
-        number = math.nan
+    number = as_float(value)
     if not 0 < number < math.inf:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return number

@@ -81,3 +81,12 @@ def test_a_valve_sticks_over_its_band_and_then_jumps():
     assert valve.simulate(u) == approx([0, 0, 2.1, 2.1, 2.1, 2.1, 2.1, 0])
     sticky = BlockModel("stiction, fopdt", values={"band": 3, "jump": 2, "tau": 9, "delay": 3})
     assert pyident.tune(sticky).settings.kp == approx(1.5)
+
+
+@pytest.mark.slow
+def test_auto_finds_an_unstable_plant_and_tune_holds_it(unstable):
+    result = pyident.fit(unstable.replace(setpoint=None))
+    assert (result.structure, result.cautions) == ("fopdt(unstable)", [])
+    assert result.parameters["tau"].value == approx(20, rel=0.02)
+    # It is stable for gains from 1 to about 12.
+    assert 2 < pyident.tune(result, scan=1).settings.kp < 6

@@ -223,3 +223,9 @@ def test_the_commands(tmp_path, capsys):
     assert main(["batch", str(tmp_path), "--retune", "--sp", "SP", "-y", "PV", "-u", "OP"]) == 0
     out = capsys.readouterr().out
     assert out.index("b_slow") < out.index("a_good")
+
+
+@pytest.mark.slow
+def test_a_fit_without_the_sticky_valve_is_cautioned():
+    result = pyident.fit(loop(pi(1.0, 8), band=3, jump=3), "fopdt")
+    assert "stiction" in [each.code for each in result.cautions]

@@ -16,6 +16,7 @@ from pyident.estimate.blocks.checks import (
     require_samples,
     unsettled,
 )
+from pyident.estimate.blocks.closed_loop import stiction
 from pyident.estimate.blocks.disturbed import best_under_disturbance
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, given_start
@@ -123,6 +124,7 @@ def pem(
             *doubts,
             *initial_state(estimable, estimate, scores),
             *poor_excitation(estimable),
+            *stiction(estimable),
             *findings,
             *estimator.findings,
             *unsettled(estimable, estimate.p),

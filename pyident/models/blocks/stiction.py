@@ -113,6 +113,10 @@ class _Scan:
         """Bands and jumps, the best first. The cost has steps, so grids take the solver's place."""
         sizes = np.ptp(self.u) * np.geomspace(0.01, 0.8, _THRESHOLDS)
         grid = np.array([(size, size * share) for size in sizes for share in _FRICTIONS])
+        # The band shows from afar, but the jump only where the valve slips in the right samples.
+        best = self._ranked(grid)[:2]
+        bands, shares = best[0].sum() * np.array([0.92, 1, 1.08]), np.linspace(0.5, 1.1, 40)
+        grid = np.vstack([best, *(band * np.column_stack([shares, 1 - shares]) for band in bands)])
         steps = np.array([(a, b) for a in np.linspace(-1, 1, 9) for b in np.linspace(-1, 1, 5)])
         for kept, widths in zip((2, 1), _ZOOMS, strict=True):
             grid = np.vstack(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 
 from pyident.estimate.blocks.checks import levels
+from pyident.estimate.blocks.closed_loop import is_one_loop, sticking_valve
 from pyident.estimate.blocks.disturbed import is_poor
 from pyident.estimate.blocks.hints import Hints
 from pyident.estimate.blocks.initialisation.laguerre import hidden_signals, standard
@@ -21,6 +22,7 @@ from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
 from pyident.models.blocks.linear import Transfer
 from pyident.models.blocks.process import FirstOrder, Integrator
 from pyident.models.blocks.static import Polynomial
+from pyident.models.blocks.stiction import Stiction
 from pyident.models.guesses.instrumental import correlation_time
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain, Composite, Pairs, Structure
@@ -68,6 +70,8 @@ class Plan:
         slow = ranking.disturbed and has_slow_inputs(ranking.records)
         if (linear := self._best_linear(stepped, simple or slow)) is None:
             return None
+        if is_one_loop(ranking.records) and (linear := self._in_a_loop(linear)).curved:
+            return linear
         if (stepped and self._one_step) or not linear.fitted.estimable.runs_freely:
             return linear
         if slow:
@@ -114,6 +118,25 @@ class Plan:
         if best and (not best.settles or Integrator() in best.candidate.structure.parts):
             self._enter(best, [Chain(Transfer(1, 1, 0), Integrator())])
         return best and ranking.reconsidered(ranking.best() or best)
+
+    def _in_a_loop(self, best: FittedCandidate) -> FittedCandidate:
+        """Only a controller can have held a plant that does not settle, or made a valve cycle."""
+        ranking = self.ranking
+        plants: list[Block] = [FirstOrder(unstable=True)]
+        if not (best.settles and _responds(best)) or Integrator() in best.candidate.structure.parts:
+            plants += [Integrator(lagged=True), Integrator(double=True)]
+        chains = [Chain(each) for each in plants]
+        if sticking_valve(ranking.records):
+            chains += [
+                Chain(Stiction(), each) for each in (*neighbours.PROCESSES[:2], Integrator())
+            ]
+        # The disturbances that were chosen so far hold a wrong plant's errors.
+        piloted, ranking.pilot = bool(ranking.pilot), None
+        for each in ranking.enter(Candidate(each, self.noise) for each in chains):
+            ranking.reconsidered(each)
+        best = ranking.best() or best
+        ranking.pilot = best if piloted else None
+        return best
 
     @property
     def _one_step(self) -> bool:

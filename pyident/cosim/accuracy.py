@@ -217,7 +217,7 @@ def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
             except RunError:
                 if not refinement.allowed:
                     raise
-                may_undo, refinement = False, Refinement(count, True)  # some save too little
+                may_undo, refinement = False, Refinement(count, True)
                 table, notes = run_loop(replace(network, refinement=refinement))
         except RunError as error:
             failure, ticks = error, (getattr(error, "time", None) or 0.0) / network.clock.dt
@@ -228,10 +228,24 @@ def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
                 raise
             failed_at = ticks
             continue
+        if not sizes:
+            may_undo = _undoes_well(replace(network, refinement=refinement), table, tolerance)
         failure, sizes = None, _input_ranges(network, table)
         yield Controlled(refinement, table, notes)
     if failure:
         raise failure
+
+
+def _undoes_well(network: Network, table: np.ndarray, tolerance: float) -> bool:
+    """Some FMUs save only a part of their state, and others are changed by saving it."""
+    assert network.refinement
+    try:
+        again, _ = run_loop(
+            replace(network, refinement=replace(network.refinement, rehearses=True))
+        )
+    except RunError:
+        return False
+    return bool(Compared.of(network).shares(again, table).max(initial=0.0) <= tolerance / 10)
 
 
 def _input_ranges(network: Network, table: np.ndarray) -> dict[Signal, float]:

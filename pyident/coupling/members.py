@@ -20,6 +20,7 @@ from pyident.fmi.instance import Instance
 Action = Callable[[float], None]
 
 _INSTANT = 2.0**-20  # of a step: long enough to show an input's direct effect, and no other
+_REHEARSED_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -213,7 +214,7 @@ class PlantMember(Member):
             opened = self.opened(binding.dt, self.first_inputs(binding))
             running.instance = instance = binding.cleanup.enter_context(opened)
             if self.direct and not self.plant.is_immediate:
-                _check_undoing(instance)
+                self._check_undoing(binding.dt, self.first_inputs(binding))
 
         def read(t: float) -> None:
             y[:] = instance.get()
@@ -238,19 +239,20 @@ class PlantMember(Member):
         running = Running(late or read, start, late or read, late, advance)
         return running
 
-
-def _check_undoing(instance: Instance) -> None:
-    """Some FMUs save only a part of their state. Then the same step ends elsewhere."""
-    state, ends = instance.get_state(), []
-    for _ in range(2):
-        instance.advance()
-        ends.append(instance.get())
-        instance.set_state(state)
-    if not np.allclose(ends[0], ends[1], rtol=1e-6, atol=0):
-        raise RunError(
-            f"{instance.name} does not return to the state that it saved, so its algebraic loop "
-            "cannot be solved. Use model exchange, or break the loop with `delayed`."
-        )
+    def _check_undoing(self, dt: float, first: list[float]) -> None:
+        """Some FMUs save only a part of their state, and others are changed by saving it."""
+        with self.opened(dt, first) as plain, self.opened(dt, first) as undone:
+            for _ in range(_REHEARSED_STEPS):
+                state = undone.get_state()
+                undone.advance(0.5)
+                undone.set_state(state)
+                undone.advance()
+                plain.advance()
+            if not np.allclose(undone.get(), plain.get(), rtol=1e-5, atol=0):
+                raise RunError(
+                    f"{self.name} does not return to the state that it saved, so its algebraic "
+                    "loop cannot be solved. Use model exchange, or break the loop with `delayed`."
+                )
 
 
 def signal_names(members: Mapping[str, Member]) -> dict[str, Signal]:

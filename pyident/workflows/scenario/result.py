@@ -168,7 +168,11 @@ def _setup(run: ScenarioRun) -> Section:
     loop = run.scenario.experiments[first]
     if others:
         section.text(f"The loop of {run.title(first)!r}:")
-    component_table(section, loop.components, loop.connect)
+    if loop.system:
+        free = {k: v for k, v in loop.connect.items() if k.partition(".")[0] not in loop.components}
+        section.facts({"System": loop.system} | {k: f"← {v}" for k, v in free.items()})
+    if loop.components:
+        component_table(section, loop.components, loop.connect)
     rows = []
     for name, record in run.records.items():
         own = run.scenario.experiments[name]

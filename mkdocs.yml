@@ -63,6 +63,7 @@ nav:
       - excitation.md
       - structures.md
       - fitting.md
+      - disturbances.md
       - nonlinear.md
       - reports.md
       - tuning.md

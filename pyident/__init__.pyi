@@ -51,6 +51,7 @@ from pyident.estimate.result import FitResult as FitResult
 from pyident.export.files import Export as Export
 from pyident.fmi.instance import SimulationError as SimulationError
 from pyident.models.block_model import BlockModel as BlockModel
+from pyident.models.blocks.backlash import Backlash as Backlash
 from pyident.models.blocks.base import Block as Block
 from pyident.models.blocks.corners import Absolute as Absolute
 from pyident.models.blocks.corners import DeadZone as DeadZone

@@ -81,7 +81,7 @@ def command(
     start_time: StartTimeOption = None,
     noise: Annotated[
         Repeated,
-        option("--noise", "TEXT|PORT=STD", "arma(nc,nd), or a known noise level. Repeats."),
+        option("--noise", "TEXT|PORT=STD", "auto, arma(nc,nd), or a known level. Repeats."),
     ] = None,
     process_noise: Annotated[
         Repeated,

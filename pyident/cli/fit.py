@@ -45,7 +45,7 @@ def command(
         option("--model", "TEXT", "A structure, a family or auto. Repeat it to choose among some."),
     ] = None,
     noise: Annotated[
-        str | None, option("--noise", "TEXT", "A noise model: arma(nc,nd) or shared(nc).")
+        str | None, option("--noise", "TEXT", "auto, none, arma(nc,nd) or shared(nc).")
     ] = None,
     out: ModelOutOption = None,
     report: ReportOption = None,

@@ -68,7 +68,7 @@ def calibrate(
             A mapping gives a list of known values for each, or None for a free one.
         start_time: the model's time at the first sample, or at that of each recording. By default
             it is the log's own time. A dated log needs it, if the model reads the clock.
-        noise: a noise model, such as "arma(1,1)". A mapping counts as `noise_std`.
+        noise: "auto", or a noise model such as "arma(1,1)". A mapping counts as `noise_std`.
         noise_std: outputs' standard deviations, where known. The others are estimated.
         process_noise: states that unmeasured disturbances move. The likelihood is then that of a
             Kalman filter. A mapping gives each one's known standard deviation in a sample, or None.

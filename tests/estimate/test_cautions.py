@@ -125,5 +125,5 @@ def test_a_noise_model_is_no_cure_for_a_set_point_that_never_moved():
 
 
 def test_a_search_under_feedback_tries_no_path_without_delay():
-    result = fit(regulated(np.zeros(400)), "wiener-hammerstein")
+    result = fit(regulated(np.zeros(400)), "wiener-hammerstein", noise="none")
     assert not [each.structure for each in result.search if each.structure.endswith(",0)")]

@@ -19,6 +19,11 @@ class Backlash(Block):
     """The input, less its play: after each turn it must move by `width` before the output does.
 
     A run starts in the middle of the play. Linear analysis and tuning see a gain of 1.
+
+    Example:
+        >>> valve = pyident.BlockModel(pyident.Backlash(), values={"width": 2})
+        >>> valve.simulate([5, 8, 7, 3]).tolist()
+        [5.0, 7.0, 7.0, 4.0]
     """
 
     keyword = "backlash"

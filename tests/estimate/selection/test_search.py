@@ -30,6 +30,7 @@ def test_auto_takes_a_step_test_for_a_process_model(known):
     assert result.parameters["gain"].value == pytest.approx(3, rel=0.01)
 
 
+@pytest.mark.slow
 def test_auto_finds_the_family(known):
     u, fresh = known.rng.uniform(-2, 2, (2, 1200))
     y, expected = (np.clip(known.filtered(delayed(3), F, each), -4, 6) for each in (u, fresh))

@@ -132,7 +132,7 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4])
     options = parser.parse_args()
     warnings.simplefilter("ignore", pyident.PyidentWarning)
-    np.set_printoptions(precision=4)
+    np.set_printoptions(formatter={"float": "{:.4g}".format})
     sys.stdout.reconfigure(line_buffering=True)
     known = cases(options.folder)
     met = [study(name, known[name](), options.seeds) for name in options.only or known]

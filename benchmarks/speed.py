@@ -186,6 +186,11 @@ def rows(data: Path | None, logs: Path | None) -> dict[str, tuple[str, Side, Sid
             *pair(hammerstein, ["pyident", 10**4], ["baseline", 10**4], 15),
             2,
         ),
+        "first": (
+            "The same, first fit / script",
+            *pair(hammerstein, ["pyident", 10**4], ["baseline", 10**4]),
+            np.inf,
+        ),
         "1e6": (
             "Hammerstein 1e6 / script",
             *pair(hammerstein, ["pyident", 10**6], ["baseline", 10**6], 2),

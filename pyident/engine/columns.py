@@ -1,13 +1,11 @@
 """One linear filter, which may vary in time, over many columns at once."""
 
-import time
 from collections.abc import Sequence
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from pyident._support.threads import spent_outside_python
 from pyident.engine import jit
 from pyident.engine.llvm_ir import LANES, VECTOR, Code, padded
 from pyident.engine.run import CHUNK, State, forced, run
@@ -57,7 +55,6 @@ class ColumnFilter:
         # Columns that fill no whole vectors pass through a buffer that does.
         staged = width > used or not (columns.flags.c_contiguous and columns.dtype == float)
         buffer = np.zeros((min(count, CHUNK) * staged, width))
-        began, loop = time.thread_time(), self._program.function(0.0, 0.0)
         for first in range(0, count, CHUNK):
             rows = slice(first, first + CHUNK)
             given, found = columns[rows], out[rows]
@@ -65,12 +62,11 @@ class ColumnFilter:
                 buffer[: len(given), :used] = given
                 given = found = buffer[: len(given)]
             arrays = p, shared[rows], given, states, common, others[rows], found
-            loop(len(given), width, *map(jit.address, arrays))
+            repeats = (count - first) / CHUNK
+            self._program.run(given.size, repeats, len(given), width, *map(jit.address, arrays))
             if staged:
                 out[rows] = found[:, :used]
             states[np.abs(states) < NEGLIGIBLE] = common[np.abs(common) < NEGLIGIBLE] = 0.0
-        self._program.function(seconds := time.thread_time() - began, seconds)
-        spent_outside_python(seconds)
         states[own:] = common[:, None]
         return others, out, states[:, :used]
 

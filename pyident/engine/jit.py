@@ -4,16 +4,21 @@ import ctypes
 import os
 import sys
 import threading
+import time
 import weakref
 from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
+from pyident._support.threads import spent_outside_python
+
 COUNT, POINTER = ctypes.c_longlong, ctypes.c_void_p
 
 # Seconds to start, and for each line of text.
 _QUICK, _OPTIMISED = (0.001, 4e-6), (0.004, 4e-5)
+# A call that makes fewer numbers is too short to ask the system for its CPU time, a slow question.
+_SHORT = 20_000
 _lock = threading.RLock()
 
 
@@ -67,6 +72,16 @@ class Program:
                 self._function = machine_code(self._text, self._arguments, optimise)
                 self.optimised = optimise
         return self._function
+
+    def run(self, numbers: int, repeats: float, *arguments: Any) -> None:
+        """One call, which makes about so many numbers, and which so many like it will follow."""
+        function = self._function or self.function(0.0, 0.0)
+        clock = time.perf_counter if numbers < _SHORT else time.thread_time
+        began = clock()
+        function(*arguments)
+        seconds = clock() - began
+        self.function(seconds, seconds * repeats)
+        spent_outside_python(0.0 if numbers < _SHORT else seconds)
 
 
 @lru_cache(maxsize=512)

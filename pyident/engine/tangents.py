@@ -1,7 +1,6 @@
 """Running a step together with its sensitivities: the pass that every iteration of a fit makes."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
@@ -10,7 +9,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident._support.threads import spent_outside_python
 from pyident.engine import jit
 from pyident.engine.llvm_ir import LANES, Untranslatable
 from pyident.engine.problem import products
@@ -133,13 +131,12 @@ class _Vectorised:
             places = 1 << max(lags.tolist()).bit_length()
             rings = _aligned(places * pattern.lines * (pattern.width + LANES))
         arguments = jit.address(u), space.address, rings[1], places - 1, out, fold
-        run = self._program.function(0.0, 0.0)
         for first in range(0, count, span):
-            end, began = min(first + span, count), time.thread_time()
-            run(first, end, *arguments)
-            seconds, left = time.thread_time() - began, count * _PASSES_IN_A_FIT - end
-            run = self._program.function(seconds, seconds * left / (end - first))
-            spent_outside_python(seconds)
+            end = min(first + span, count)
+            repeats = (count * _PASSES_IN_A_FIT - end) / (end - first)
+            self._program.run(
+                (end - first) * pattern.ny * pattern.width, repeats, first, end, *arguments
+            )
             yield end - first
         self._idle.append(space)
 

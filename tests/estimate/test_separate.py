@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import pyident
 from pyident import Dataset, InputError, fit
 from pyident._support import threads
-from pyident.engine import tangents
+from pyident.engine import jit
 from pyident.estimate import separate
 
 RNG = np.random.default_rng(0)
@@ -156,7 +156,7 @@ def test_threads_give_the_bits_of_one(monkeypatch):
     found, names = [], set()
     monkeypatch.setattr(threads, "_LEAST_SHARE", 0.0)
     monkeypatch.setattr(
-        tangents, "spent_outside_python", lambda _: names.add(threading.current_thread().name)
+        jit, "spent_outside_python", lambda _: names.add(threading.current_thread().name)
     )
     for count in (2, 1):
         monkeypatch.setattr(threads, "most_threads", lambda count=count: count)

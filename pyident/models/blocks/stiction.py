@@ -17,7 +17,8 @@ _THRESHOLDS, _FRICTIONS = 45, (-0.2, 0.05, 0.3, 0.55, 0.8)
 # Each finer grid reaches this share of the threshold to either side: in threshold and in friction.
 _ZOOMS = ((0.1, 0.2), (0.02, 0.06))
 # Twice the log of the likelihood ratio, above what the search finds for a sound valve by chance.
-_EVIDENCE = 50.0
+# That is more where u only echoes y, since any valve then brings new columns to the regression.
+_EVIDENCE, _EXCITED = {True: 30.0, False: 50.0}, 120.0
 _ALIKE = 0.9
 _PARTS, _STEADY = 30, 2.5
 
@@ -83,7 +84,8 @@ def find_stiction(u: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:
     # A few upsets can favour any model by much. A valve sticks all through the log.
     gains = np.array([each.sum() for each in np.array_split(sound - sticky, _PARTS)])
     steady = gains.mean() > _STEADY * gains.std() / np.sqrt(_PARTS)
-    return (band, jump) if evidence > _EVIDENCE and steady else None
+    excited = len(sound) * np.log(scan.unexplained / sound.sum()) > _EXCITED
+    return (band, jump) if evidence > _EVIDENCE[bool(excited)] and steady else None
 
 
 class _Scan:
@@ -101,6 +103,11 @@ class _Scan:
         self.possible = bool(np.ptp(self.u) and np.ptp(y)) and self._seen.sum() > 6 * own.shape[1]
         self._basis = np.linalg.qr(own[self._seen])[0]
         self._left = y[self._seen] - self._basis @ (self._basis.T @ y[self._seen])
+
+    @property
+    def unexplained(self) -> float:
+        """The squared error with no input at all."""
+        return float(self._left @ self._left)
 
     def errors(self, valve: np.ndarray) -> np.ndarray:
         past = lag_means(valve[:, None] - valve.mean(), 1, self._reach)[self._seen]

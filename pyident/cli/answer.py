@@ -5,9 +5,13 @@ import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyident._support.text import cell, is_numeric
+
+if TYPE_CHECKING:
+    from pyident.analysis.scores import Scores
+    from pyident.models.model import Model
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -57,3 +61,21 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def scores_json(scores: "Scores") -> dict[str, Any]:
+    """Each kind of score, by output."""
+    import numpy as np
+
+    found = {}
+    for kind in ("simulation", "prediction", "simulation_baseline", "prediction_baseline"):
+        score = getattr(scores, kind)
+        figures = zip(scores.outputs, *np.atleast_1d(score.rmse, score.fit), strict=True)
+        found[kind] = {name: {"rmse": rmse, "fit": fit} for name, rmse, fit in figures}
+    return {**found, "init": scores.init, "steps": scores.steps}
+
+
+def parameters_json(model: "Model") -> dict[str, Any]:
+    """Under their shortest unique names."""
+    parameters = model.parameters.short().items()
+    return {name: {"value": each.value, "std": each.std} for name, each in parameters}

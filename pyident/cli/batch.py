@@ -7,9 +7,8 @@ import typer
 
 from pyident._support.findings import Finding
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import check_folder, check_outputs, option
+from pyident.cli.options import JobsOption, SchedulerOption, check_folder, check_outputs, option
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
-from pyident.cli.spreading import JobsOption, SchedulerOption
 
 if TYPE_CHECKING:
     from pyident.workflows.batch import Batch

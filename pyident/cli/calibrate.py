@@ -9,13 +9,15 @@ import typer
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident._support.text import measured, number
-from pyident.cli.answer import Answer, table
+from pyident.cli.answer import Answer, parameters_json, scores_json, table
 from pyident.cli.options import (
     IterationsOption,
+    JobsOption,
     LossOption,
     ModelOutOption,
     PerRecordingOption,
     ReportOption,
+    SchedulerOption,
     SeedOption,
     ShootingOption,
     StartsOption,
@@ -31,8 +33,6 @@ from pyident.cli.options import (
 from pyident.cli.plant_options import PlantArgument, PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import asked_ports
 from pyident.cli.reading import Reading, reads_logs
-from pyident.cli.results import parameters_json, scores_json
-from pyident.cli.spreading import JobsOption, SchedulerOption
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset

@@ -9,12 +9,14 @@ import typer
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed
-from pyident.cli.answer import Answer, table
+from pyident.cli.answer import Answer, parameters_json, scores_json, table
 from pyident.cli.options import (
     IterationsOption,
+    JobsOption,
     LossOption,
     ModelOutOption,
     ReportOption,
+    SchedulerOption,
     SeedOption,
     ShootingOption,
     StartsOption,
@@ -25,8 +27,6 @@ from pyident.cli.options import (
     parse_range,
 )
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
-from pyident.cli.results import parameters_json, scores_json
-from pyident.cli.spreading import JobsOption, SchedulerOption
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset

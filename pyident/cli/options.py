@@ -26,6 +26,14 @@ def option(flag: str, metavar: str, text: str) -> Any:
     return typer.Option(flag, metavar=metavar, help=text)
 
 
+SchedulerOption = Annotated[
+    str | None, option("--scheduler", "ADDRESS", "Run the tasks on this Dask cluster.")
+]
+JobsOption = Annotated[
+    int | None, option("--jobs", "N", "Run the tasks in N processes; 0 for one a core.")
+]
+
+
 def with_group(function: Callable[..., Answer], name: str, group: Any) -> Callable[..., Answer]:
     """Give a command the fields of the dataclass `group` as options, in its parameter `name`."""
 

@@ -7,10 +7,8 @@ import typer
 
 from pyident._support.errors import InputError
 from pyident._support.names import listed
-from pyident.cli.answer import Answer, table
-from pyident.cli.options import check_folder, option
-from pyident.cli.results import parameters_json, scores_json
-from pyident.cli.spreading import JobsOption, SchedulerOption
+from pyident.cli.answer import Answer, parameters_json, scores_json, table
+from pyident.cli.options import JobsOption, SchedulerOption, check_folder, option
 
 if TYPE_CHECKING:
     from pyident.workflows.scenario.fits import FitOutcome

@@ -11,7 +11,7 @@ import typer
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
-from pyident.cli.answer import Answer, table
+from pyident.cli.answer import Answer, scores_json, table
 from pyident.cli.options import (
     PerRecordingOption,
     ReportOption,
@@ -23,7 +23,6 @@ from pyident.cli.options import (
 )
 from pyident.cli.ports import asked_ports
 from pyident.cli.reading import Reading, reads_logs
-from pyident.cli.results import scores_json
 
 if TYPE_CHECKING:
     from pyident.analysis.scores import Scores

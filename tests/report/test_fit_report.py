@@ -118,6 +118,12 @@ def test_a_tuning_shows_responses_margins_and_feedforward(written):
         assert part in " ".join(page.figures)
 
 
+def test_a_comparison_draws_every_model(result, written):
+    page = written(pyident.compare({"true": TRUTH, "fitted": result}, recording(TRUTH, 200, 1)))
+    assert {row[0] for row in page.rows[1:]} == {"true", "fitted"}
+    assert "true (" in page.figures[0] and "fitted (" in page.figures[0]
+
+
 def test_what_cannot_be_reported_leaves_no_file(result, tmp_path):
     with pytest.raises(pyident.InputError, match="then the file's path"):
         write_report(tmp_path / "r.html", result)

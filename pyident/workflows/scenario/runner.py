@@ -40,6 +40,7 @@ def run_scenario(
     A fit that fails does not stop the others: it is listed in the result's `failures`.
 
     Args:
+        source: The file, or a name that `pyident list` shows.
         out: The folder for the records, the models and the report. With None, nothing is written.
         repeat: Each number from 0 up gives other noise and other excitations.
         only: Run just these experiments and fits, with what they need, and not the hook.
@@ -47,6 +48,10 @@ def run_scenario(
         duration: In place of each experiment's own, as for a `source` that is an .ssp or .ssd.
         dt: Likewise.
         tolerance: Likewise.
+
+    Example:
+        >>> pyident.run_scenario("oversampled", only="coloured").records["coloured"]
+        <Dataset ...>
     """
     if type(repeat) is not int or repeat < 0:
         raise InputError(f"repeat must be a whole number from 0 up, not {repeat!r}.")

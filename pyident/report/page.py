@@ -111,10 +111,11 @@ class Report:
         return self
 
     def html(self) -> str:
+        only_notes = all(as_finding(each).severity == "note" for each in self.warnings)
         page = _template().module.page(
             title=self.title,
             subtitle=self.subtitle,
-            warnings=Section("Warnings").findings(self.warnings),
+            warnings=Section("Notes" if only_notes else "Warnings").findings(self.warnings),
             sections=[section for section in self.sections if section.items],
             version=__version__,
         )

@@ -28,8 +28,8 @@ from pyident.models.text import FAMILIES, parse_noise, parse_structure
 from pyident.tuning.retune import retune
 from pyident.tuning.retuning import Retuning
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".xlsx", ".xlsm", ".mat", ".parquet")
-SUFFIXES += (".gz", ".bz2", ".xz")  # a zip beside logs is more often a backup of them
+_PACKED = (".gz", ".bz2", ".xz")  # a zip beside logs is more often a backup of them
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".xlsx", ".xlsm", ".mat", ".parquet", *_PACKED)
 
 _BENEFIT = "benefit %"
 _BYTES_UNDER_WAY = 256 * 2**20

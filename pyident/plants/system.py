@@ -157,7 +157,8 @@ class SystemInstance(Instance):
         rates = {name: member.dt for name, member in members.items()}
         tick = common_tick({"the samples": setup.dt, **{n: dt for n, dt in rates.items() if dt}})
         clock = Clock.of(rates, setup.dt, tick)
-        network = Network(members, links, ordered(members, links, tick).turns, clock)
+        order = ordered(members, links, tick)
+        network = Network(members, links, order.turns, clock)
         count, wanted = 1, math.ceil(_EXCHANGES * setup.substeps / clock.count)
         for count in network.step_counts():
             if count >= wanted:
@@ -170,7 +171,7 @@ class SystemInstance(Instance):
             self._act(self._session.first)
             self._cleanup = self._cleanup.pop_all()
         self._is_current = True
-        warn(*self._session.notes)
+        warn(*order.notes, *self._session.notes)
 
     def close(self) -> None:
         self._cleanup.close()

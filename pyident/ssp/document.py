@@ -115,9 +115,12 @@ class Document:
 
 
 def parsed(content: bytes) -> Element:
-    """A document type is refused, so no entity is expanded and nothing is fetched."""
+    """A document type is refused, so no entity is expanded and nothing is fetched.
 
-    builder, parser, depth = TreeBuilder(), expat.ParserCreate(namespace_separator="}"), 0
+    Prefixes are dropped unread, since real files use some that they do not declare.
+    """
+
+    builder, parser, depth = TreeBuilder(), expat.ParserCreate(), 0
 
     def refuse(*declaration: object) -> NoReturn:
         raise InputError("It has a DOCTYPE, which may define entities. Remove that.")
@@ -127,13 +130,13 @@ def parsed(content: bytes) -> Element:
         depth += 1
         if depth > _DEEPEST:
             raise InputError(f"Its elements are nested more than {_DEEPEST} deep.")
-        own = {name: value for name, value in attributes.items() if "}" not in name}
-        builder.start(tag.rpartition("}")[2], own)
+        own = {name: value for name, value in attributes.items() if not _is_foreign(name)}
+        builder.start(tag.rpartition(":")[2], own)
 
     def end(tag: str) -> None:
         nonlocal depth
         depth -= 1
-        builder.end(tag.rpartition("}")[2])
+        builder.end(tag.rpartition(":")[2])
 
     if len(content) > MOST_TEXT_BYTES:
         raise InputError(f"It is larger than {MOST_TEXT_BYTES >> 20} MiB.")
@@ -146,6 +149,10 @@ def parsed(content: bytes) -> Element:
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise InputError(f"It is not well-formed XML: {error}.") from None
     return builder.close()
+
+
+def _is_foreign(attribute: str) -> bool:
+    return ":" in attribute or attribute == "xmlns"
 
 
 def _check_version(root: Element) -> None:

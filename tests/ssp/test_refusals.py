@@ -91,6 +91,12 @@ def test_what_has_no_effect_is_told(ssp, text, finds, old, new, code):
         cosimulate(ssp(text.replace(old, new, 1)), dt=1)
 
 
+def test_another_tools_annotation_is_noted_even_with_an_undeclared_prefix(ssp, text):
+    note = '<ssd:Annotations><ssc:Annotation type="org.example"><x:Step/></ssc:Annotation>'
+    data = cosimulate(ssp(text.replace(END, f"{note}</ssd:Annotations>{END}")), dt=1)
+    assert [(each.code, each.severity) for each in data.notes] == [("ssp-ignored", "note")]
+
+
 def test_a_system_cannot_hold_itself(ssp, xml):
     inner = xml.component("again", source="#root")
     with pytest.raises(InputError, match="holds itself"):

@@ -57,6 +57,8 @@ def test_docstrings_share_one_style_and_arguments_have_types():
     assert not {label: each for label, each in found.items() if each}
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
 @pytest.mark.parametrize("label", sorted(EXAMPLES))
 def test_examples_run(label, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,4 +1,6 @@
+import errno
 import json
+from pathlib import Path
 
 import pytest
 
@@ -38,3 +40,14 @@ def test_an_absurd_dead_time(delay):
     for use in uses + [BlockModel.steady_state, pyident.step_response] * (delay > 1e9):
         with pytest.raises(InputError, match="dead time is 1e"):
             use(model)
+
+
+@pytest.mark.cc
+def test_a_full_disk_during_an_export(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_text", fail)
+    with pytest.raises(InputError, match="No space left"):
+        BlockModel("fopdt").to_fmu(tmp_path / "a.fmu")
+    assert not list(tmp_path.iterdir())

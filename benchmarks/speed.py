@@ -139,19 +139,30 @@ class Side:
     warm: int = 0
     earlier: bool = False
 
-    def measured(self, earlier: Path) -> np.ndarray:
+    def measured(self, case: Sequence[Any], earlier: Path) -> list[float]:
         """Wall seconds, CPU seconds and added megabytes."""
         settings = {"PYTHONPATH": str(earlier if self.earlier else HERE.parent)}
         settings |= {"PYIDENT_PROGRESS": "0"} | ({} if self.earlier else {"PYIDENT_CC": "none"})
-        found = []
-        for case in self.cases:
-            with tempfile.TemporaryDirectory() as folder:
-                job = json.dumps([self.work.__name__, case, self.warm])
-                command = [sys.executable, str(HERE / "speed.py"), "--measure", job]
-                settings["PYIDENT_CACHE"] = folder
-                said = subprocess.check_output(command, env=os.environ | settings, cwd=folder)
-            found.append(json.loads(said))
-        return np.mean(found, axis=0)
+        job = json.dumps([self.work.__name__, case, self.warm])
+        command = [sys.executable, str(HERE / "speed.py"), "--measure", job]
+        with tempfile.TemporaryDirectory() as folder:
+            settings["PYIDENT_CACHE"] = folder
+            return json.loads(
+                subprocess.check_output(command, env=os.environ | settings, cwd=folder)
+            )
+
+
+def compared(sides: Sequence[Side], earlier: Path) -> np.ndarray:
+    """Each side's mean. They take turns, so that a busy spell hits both alike."""
+    found = []
+    for cases in zip(*(side.cases for side in sides), strict=True):
+        found.append(
+            [side.measured(case, earlier) for side, case in zip(sides, cases, strict=True)]
+        )
+        if len(sides[0].cases) > 1:
+            (_, ours, _), (_, other, _) = found[-1]
+            print(f"  {cases[0][0]}: {ours:.3g} / {other:.3g} CPU seconds", file=sys.stderr)
+    return np.mean(found, axis=0)
 
 
 def measure(name: str, case: Sequence[Any], warm: int) -> list[float]:
@@ -246,7 +257,7 @@ def main() -> int:
         if (sides[1].earlier and not options.earlier) or (key == "circuit" and not options.data):
             print(f"{title:30}  left out")
             continue
-        ours, other = (side.measured(Path(options.earlier or "").resolve()) for side in sides)
+        ours, other = compared(sides, Path(options.earlier or "").resolve())
         met = (ours[:2] / other[:2])[int(options.clock == "cpu")] <= limit
         times = (f"{a:.3g} / {b:.3g} = {a / b:.3g}" for a, b in zip(ours[:2], other, strict=False))
         memory, verdict = f"{ours[2]:.0f} / {other[2]:.0f}", "met" if met else "MISSED"

@@ -179,9 +179,9 @@ def _real_part(errors: Errors, found: Explained, plain: float, records: Records)
     towering = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
     if clean:
         return Disturbance(events=towering if np.nanstd(rest) < _ABSORBED * plain else ())
-    # An integrator's spread says nothing of its errors, and under feedback a free run misleads.
-    excellent = plain < EXCELLENT * errors.spread and not errors.integrates
-    if excellent or plain < _ABSORBED * np.nanstd(whole):
+    small = plain < max(EXCELLENT * errors.spread, _ABSORBED * np.nanstd(whole))
+    # An integrator's response is itself much like a drift, and can absorb one.
+    if small and not errors.integrates:
         real = Disturbance(spikes=spikes)
     elif (
         np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)

@@ -153,7 +153,6 @@ def _free_run_optima(estimable: BlockEstimable, executor: Executor | None) -> li
         drafts = list(islice(guesser.for_sum(draft, wires, y[:, output]), _MOST_STARTS))
         if together:
             drafts = [_completed(guesser, each) for each in drafts]
-        drafts += _prompt(estimable, drafts[:1], wires)
         focused = estimable if together or y.shape[1] == 1 else replace(estimable, focus=output)
         points = multistart(focused, _points(drafts or [draft]), executor)
         while again := list(_reseeded(guesser, draft, points[0].p, output)):
@@ -168,28 +167,6 @@ def _free_run_optima(estimable: BlockEstimable, executor: Executor | None) -> li
     if y.shape[1] > 1 and not together:
         points = multistart(estimable, [Estimate(points[0].p)])
     return points
-
-
-def _prompt(
-    estimable: BlockEstimable, drafts: Sequence[Guess], wires: tuple[int, ...]
-) -> list[Guess]:
-    """The drafts with quick process models, where an integrator is one of several branches.
-
-    After a few steps its ramps pass for another input's late response, and scans follow them.
-    """
-    network = estimable.network
-    nodes = [node for node in network.upstream(wires) if isinstance(node.block, ProcessBlock)]
-    if len(wires) < 2 or not any(node.block.integrates for node in nodes):
-        return []
-    lag = network.dt * max(map(len, estimable.records.parts)) / 50
-    quick = {"delay": network.dt / 2, "tau": lag, "b": lag, "a": lag**2 / 8}
-    found = []
-    for draft in drafts:
-        p = draft.p.copy()
-        for node in nodes:
-            node.assign(p, {name: value for name, value in quick.items() if name in node.index})
-        found.append(replace(draft, p=estimable.admitted(p)))
-    return found
 
 
 def _reseeded(guesser: Guesser, before: Guess, p: np.ndarray, output: int) -> Iterator[Guess]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident.analysis.correlation import correlation_length
+from pyident.analysis.events import Event
 from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.checks import poor_excitation, require_samples, unsettled
 from pyident.estimate.blocks.disturbed import FittedBlocks
@@ -121,6 +122,13 @@ def fitted(
     )
     if not replace(estimable, beginning=None).starts_steady:
         estimable = replace(estimable, beginning=None)
+    if integrates := any(block.integrates for block in candidate.structure.blocks()):
+        # Its balance is a drift, and the two could cancel each other without limit.
+        own = (
+            replace(each, events=tuple(e for e in each.events if e != Event("drift", 0)))
+            for each in estimable.disturbances
+        )
+        estimable = replace(estimable, disturbances=tuple(own))
     with one_blas_thread():
         if reasons := poor_excitation(estimable, curves_only=True):
             raise InputError(reasons[0])
@@ -145,7 +153,6 @@ def fitted(
                     refine(estimable, estimable.normalised(start)[0], _MOST_STEPS, tolerance)
                 )
         found = [each for each in found if np.isfinite(each.cost)]
-        integrates = any(node.block.integrates for node in estimable.network.nodes)
         if not found or (afresh and (integrates or not (linear and parent and parent.settles))):
             found.append(_from_nothing(estimable, parent))
         best = Fitted(estimable, min(found, key=lambda each: each.cost))

@@ -11,6 +11,8 @@ from pyident.engine.tangents import sensitivities
 from pyident.estimate.core.records import ByRecord
 
 _MOST_GAIN = 0.9  # of the cost, which a step of least squares cannot promise to exceed
+# Beyond these, the first-order corrections of the standard deviations no longer hold.
+_LEAST_FREEDOM, _MOST_BIAS = 3.0, 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,6 +67,41 @@ class Likelihood(ByRecord):
         slope = np.exp(min(deviance / self.count - 1, 0))
         scaled = Factor(factor.matrix * np.sqrt(slope), self.count)
         return with_cost(scaled, max(deviance, self.count) * slope)
+
+    def widening(
+        self, theta: np.ndarray, jacobian: np.ndarray, is_variance: np.ndarray, std: np.ndarray
+    ) -> np.ndarray:
+        """Factors on the standard deviations, since the variances on which they rest are estimates.
+
+        Maximum likelihood finds those too small, as the other unknowns take up some of the noise:
+        one step of the restricted likelihood mends that. And they scatter, which calls for
+        Student's t with Satterthwaite's degrees of freedom.
+        """
+        from scipy.special import ndtri, stdtrit  # slow to import
+
+        known = np.isfinite(std) & (std > 0)
+        own, variances = np.flatnonzero(known & ~is_variance), np.flatnonzero(known & is_variance)
+        factors = np.ones(len(theta))
+        if not (len(own) and len(variances)):
+            return factors
+
+        def logarithms(rows: np.ndarray) -> np.ndarray:
+            """Of the other unknowns' variances, and then of their determinant."""
+            _, strengths, directions = np.linalg.svd(rows[:, own] * std[own], full_matrices=False)
+            spread = np.sum((directions / strengths[:, None]) ** 2, axis=0)
+            return np.append(np.log(spread), -2 * np.log(strengths).sum())
+
+        # Each variance in units of its own standard deviation.
+        moved = theta + np.diag(np.where(known, std, 0))[variances]
+        here, columns = logarithms(jacobian), jacobian[:, variances] * std[variances]
+        slopes = np.array([logarithms(self.scoring(each)[0].jacobian) - here for each in moved])
+        covariance = np.linalg.pinv(columns.T @ columns)
+        bias = slopes[:, :-1].T @ covariance @ slopes[:, -1] / 2
+        scatter = np.sum(slopes[:, :-1] * (covariance @ slopes[:, :-1]), axis=0)
+        freedom = np.maximum(2 / np.maximum(scatter, 1e-9), _LEAST_FREEDOM)
+        wider = np.exp(np.clip(bias, 0, _MOST_BIAS) / 2) * stdtrit(freedom, 0.975) / ndtri(0.975)
+        factors[own] = np.nan_to_num(wider, nan=1.0)
+        return factors
 
     def _free_in(self, record: int) -> list[int]:
         return np.flatnonzero(np.isin(self.places[record], self.free)).tolist()

@@ -115,12 +115,15 @@ class NoisyTwin(TwinEstimable):
         for record, rows in enumerate(likelihood.records):
             own = np.concatenate([chunk[:, -1] for chunk, _ in likelihood.scores(theta, record)])
             errors.append(np.where(np.tile(rows[:, -ny:], 2), own.reshape(-1, 2 * ny), np.nan))
-        return uncertainty(
-            likelihood.scoring(theta)[0].jacobian,
+        jacobian = likelihood.scoring(theta)[0].jacobian
+        found = uncertainty(
+            jacobian,
             errors,
             lambda record: (chunk[:, :-1] for chunk, _ in likelihood.scores(theta, record)),
             tolerance=self.rank_tolerance,
         )
+        wider = likelihood.widening(theta, jacobian, self.is_variance[self.free], found.std)
+        return replace(found, covariance=found.covariance * wider * wider[:, None])
 
     def scores(self, model: Model, estimate: Estimate) -> Scores:
         traces, p = [], estimate.p

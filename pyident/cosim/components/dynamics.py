@@ -85,6 +85,7 @@ class Dynamics(ABC):
     inputs: tuple[Port, ...]
     named: dict[int, Port]
     states: tuple[str, ...]
+    discrete: tuple[str, ...] = ()  # those of the states that a program sets, with no noise
 
     @cached_property
     def places(self) -> dict[str, int]:
@@ -127,11 +128,13 @@ class StepDynamics(Dynamics):
         bare = _twin if source.plant else _blocks
         step, states = bare(source, extras)
         named = dict(enumerate(states)) | dict(enumerate(extras.ports, step.nx))
+        discrete = source.plant.twin().dae.equations.events.discrete if source.plant else ()
         return cls(
             source=source,
             inputs=extras.inputs,
             named=named,
             states=tuple(port.name for port in states),
+            discrete=tuple(discrete),
             step=_augmented(source, step, extras),
         )
 

@@ -114,6 +114,8 @@ def _first(dynamics: Dynamics, at: int, value: float, resolution: float) -> floa
     port, plant, plain = dynamics.named.get(at), dynamics.source.plant, _PLAIN * resolution
     if port is None:
         return plain if np.isfinite(plain) else 0.0
+    if port.name in dynamics.discrete:
+        return 0.0
     variable = plant.variables.get(port.name) if plant else None
     nominal = abs(variable.nominal or 0.0) if variable else 0.0
     if port.name not in dynamics.states and (size := abs(value) or nominal):

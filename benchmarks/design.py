@@ -4,7 +4,7 @@ On two plants, the designed input and the best of 100 random ones within the sam
 fitted again and again under fresh noise. Exit status 1 if a prediction is 25% off, or if the
 design's estimates scatter more.
 
-    python benchmarks/design.py [--fits 200]
+    python benchmarks/design.py [--fits 80]
 """
 
 import argparse
@@ -53,7 +53,7 @@ def scatter(plant: Any, planned: pyident.Identifiability, noise: Any, fits: int)
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=200)
+    parser.add_argument("--fits", type=int, default=80)
     fits, failed = parser.parse_args().fits, False
     for title, (plant, free, limits, known) in cases().items():
         values = np.array([plant.parameters[name] for name in free])

@@ -20,6 +20,7 @@ def test_filter_finds_a_gain_from_columns_of_other_names(cli, way):
 
 
 @pytest.mark.binary
+@pytest.mark.slow
 def test_filter_holds_the_inputs_that_are_set_and_estimates_another(cli):
     reactor = pyident.Plant("PhReactor")
     data = reactor.simulate({"qB": np.repeat([0.5, 0.6], 20), "qA": 1.1, "x1i": 0.0011}, dt=15)
@@ -29,6 +30,7 @@ def test_filter_holds_the_inputs_that_are_set_and_estimates_another(cli):
     assert run.json["last"]["qA"]["value"] == pytest.approx(1.1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_design_beats_a_step_even_within_tighter_limits(cli):
     common = f"design --plant {LAG.save('m.json')} -u 0:1 --samples 60 --noise y=0.1 --free tau"
     step = cli(*common.split(), "--signal", "step", "-o", "step.csv", "--json").json

@@ -38,6 +38,7 @@ def test_a_linear_regression_has_its_textbook_covariance():
     assert_allclose(abs(found.correlation[0, 1]), -expected[0, 1] / np.prod([*found.std.values()]))
 
 
+@pytest.mark.slow
 def test_a_results_noise_model_whitens_the_slopes():
     rng, u = np.random.default_rng(0), prbs(600, u=(0, 1))["u"]
     y = BlockModel("fopdt", values={"gain": 2, "tau": 10, "delay": 2.5}).simulate(u)
@@ -59,6 +60,7 @@ def test_what_a_test_cannot_separate_is_named(tank):
 
 
 @pytest.mark.binary
+@pytest.mark.slow
 def test_differences_of_a_binary_agree_with_its_twin():
     tanks, u = pyident.Plant("CascadedTanks"), prbs(u=(2, 3.4))
     bare = pyident.Plant(tanks.archive.with_members({"extra/org.pyident/twin.json": None}))

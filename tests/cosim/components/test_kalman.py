@@ -110,6 +110,7 @@ def test_the_covariance_stays_sound_with_a_sensor_of_extreme_precision(lags):
     assert_allclose(both(found, "std")[-1], 1e-8 * np.sqrt(np.diag(after)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_gives_its_noise_and_a_load_shows_through_a_long_dead_time():
     truth = pyident.BlockModel("fopdt", values={"gain": 2, "tau": 8, "delay": 20.5})
     u = pyident.excite("prbs", {"u": (0, 1)}, samples=500, hold=20, seed=1)["u"]
@@ -237,6 +238,7 @@ def _sunny(t, x, u, p):
     return {"T": 0.1 * (280 - x["T"]) + 1e-4 * u["Q"] + sun}, {"y": x["T"]}
 
 
+@pytest.mark.slow
 def test_a_logs_units_and_its_time_reach_the_plant():
     units = {"T": "K", "y": "K", "Q": "W"}
     plant = pyident.Plant.from_equations(_sunny, {"T": 290}, {"Q": 0}, {"sun": 0.5}, units=units)

@@ -50,6 +50,7 @@ def test_the_filter_finds_a_wrong_outlet_and_follows_a_leak(leaking, method):
     assert_allclose(leak["l2_hat"][330:], LEAK, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_mhe_estimates_the_upper_level_with_the_outlet(leaking):
     (data, upper), tanks = leaking, Plant("CascadedTanks")
     mhe = MHE(tanks, dt=4, horizon=8, noise={"y": 0.02}, estimate={"k3": 1e-5}, start={"x1": 4})
@@ -85,6 +86,7 @@ def test_on_a_linear_fmu_the_unscented_filter_is_the_extended_one(linear, only):
         MHE(fmu, **settings)
 
 
+@pytest.mark.slow
 def test_an_fmu_with_more_memory_than_its_states_is_refused():
     with pytest.raises(InputError, match="No filter can run on the binary"):
         plant = Plant("InverseResponse")

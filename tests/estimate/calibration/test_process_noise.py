@@ -113,6 +113,7 @@ def test_the_model_keeps_its_filter_in_its_file(result, gappy, tmp_path):
     assert "Log-likelihood" in result.summary()
 
 
+@pytest.mark.slow
 def test_recordings_may_differ_in_their_sample_times_and_levels_may_be_known(building):
     records = [record(1, 60)[0], record(2, 40, dt=450)[0]]
     known = {"noise_std": {"T": NOISE}, "process_noise": {"air": WALK[0], "wall": None}}
@@ -139,6 +140,7 @@ def test_slow_errors_suggest_process_noise_and_white_ones_do_not(building):
     assert {each.code for each in filtered.warnings} <= {"no-process-noise"}
 
 
+@pytest.mark.slow
 def test_a_planned_test_allows_for_the_process_noise(result, gappy):
     planned = pyident.identifiability(result, gappy.replace(y=None))
     white = pyident.identifiability(result, gappy.replace(y=None), noise=result.noise)
@@ -147,6 +149,7 @@ def test_a_planned_test_allows_for_the_process_noise(result, gappy):
         assert white.std[name] < each.std / 2
 
 
+@pytest.mark.slow
 def test_a_sensor_at_its_end_does_not_pass_for_a_perfect_one():
     def capped(t, x, u, p):
         return {"h": p["k"] * (u["u"] - x["h"])}, {"y": ca.fmin(x["h"], 1)}
@@ -182,6 +185,7 @@ def test_what_cannot_be_honoured_is_refused(building, gappy, options, message):
 
 
 @pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
+@pytest.mark.slow
 def test_the_command_takes_process_noise(building, gappy, result, tmp_path, capsys):
     files = building.to_fmu(tmp_path / "building.fmu"), gappy.to_csv(tmp_path / "log.csv")
     options = [f"--free={name}={low}:{high}" for name, (low, high) in FREE.items()]

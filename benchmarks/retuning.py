@@ -1,12 +1,14 @@
 """Retune seeded loops from their logs, and judge the answers on the true plants.
 
 python benchmarks/retuning.py [--seeds 100:110] [--rows FILE] [KIND ...]
+python benchmarks/retuning.py --valves
 """
 
 import argparse
 import json
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ import numpy as np
 from loops import KINDS, make
 
 import pyident
+from pyident.models.blocks.stiction import find_stiction
 
 CAUSES = {"sticky": "valve", "tight": "tuning", "disturbed": "outside"}
 
@@ -41,6 +44,19 @@ def judged(kind: str, seed: int, moves: bool) -> dict[str, Any]:
     }
 
 
+def valves() -> None:
+    """The test for stiction alone, which is quick enough for more loops."""
+    named: dict[str, list[bool]] = {}
+    for kind in KINDS:
+        for seed, moves in product(range(200, 250 if kind == "sticky" else 210), (True, False)):
+            data, truth = make(kind, seed, moves)
+            sticky = "sticky, every scan logged" if truth.scan >= 1 else "sticky, a faster scan"
+            flags = named.setdefault(sticky if truth.band else "sound", [])
+            flags.append(bool(find_stiction(data.u, data.y)))
+    for title, flags in named.items():
+        print(f"{title:30} {sum(flags):3} of {len(flags):3}")
+
+
 def summary(rows: list[dict[str, Any]]) -> None:
     def share(title: str, flags: list[Any]) -> None:
         print(f"{title:58} {sum(flags):3} of {len(flags):3}")
@@ -63,9 +79,13 @@ def summary(rows: list[dict[str, Any]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=KINDS)
-    parser.add_argument("--seeds", default="100:116")
+    parser.add_argument("--seeds", default="100:112")
     parser.add_argument("--rows", type=Path, help="Write each loop's outcome here, as it comes.")
+    parser.add_argument("--valves", action="store_true", help="Only test for stiction.")
     asked = parser.parse_args()
+    if asked.valves:
+        valves()
+        parser.exit()
     warnings.simplefilter("ignore", pyident.PyidentWarning)
     rows = []
     for seed in range(*map(int, asked.seeds.split(":"))):

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from pyident._support.errors import InputError
+from pyident._support.errors import InputError, PyidentError
 from pyident._support.findings import Finding
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
@@ -31,6 +31,7 @@ from pyident.estimate.blocks.nonlinear.fitting import (
 from pyident.estimate.blocks.nonlinear.growth import EXCERPT, grown
 from pyident.estimate.blocks.nonlinear.regularised import Member, Regularised
 from pyident.estimate.blocks.pem import Request
+from pyident.estimate.blocks.selection.search import search
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.optimise import refine
@@ -145,6 +146,11 @@ def beyond_chains(
         return chain
     disturbance, options = options.disturbance, replace(options, disturbance=False)
     judge = _Judge(records.excerpt(EXCERPT), options, executor)
+    if evident and judge.records is not records:
+        chain = _or_sandwich(chain, records, noise, judge)
+        evident = leaves_nonlinearity(chain.scores.traces)
+        if not (asked or evident):
+            return chain
     candidates = _candidates(records, judge)
     if (poor := too_poor(records)) or not all(candidates):
         text = (
@@ -215,6 +221,21 @@ def beyond_chains(
         other = _committee_of(candidates[1][max(order - 1, 0)], judge, records, DISTURBANCE)
         result = result if other.cautions else other
     return replace(result, search=table, warnings=[*findings, *result.warnings])
+
+
+def _or_sandwich(
+    chain: FitResult, records: Records, noise: Noise | None, judge: _Judge
+) -> FitResult:
+    """On a long record, a full search for a curve between two filters costs less than networks."""
+    if is_linear(chain.model) or records.u.shape[1] + records.y.shape[1] > 2:
+        return chain
+    try:
+        other = search(records, "wiener-hammerstein", noise, judge.options, judge.executor)
+    except PyidentError:
+        return chain
+    return (
+        other if other.scores.simulation.rmse < _CLEARLY * chain.scores.simulation.rmse else chain
+    )
 
 
 def _lingers(result: FitResult) -> bool:

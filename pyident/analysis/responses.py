@@ -120,7 +120,7 @@ def step_response(
     column, level = input_column(model, input), input_level(model, at)
     if not (isinstance(size, Real) and np.isfinite(float(size))):
         raise InputError(f"The step's size must be a finite number, not {size!r}.")
-    rest = resting_samples(model, level)
+    rest = model._resting_samples(level)
 
     def change(each: Model, count: int) -> np.ndarray:
         held = np.tile(level, (rest + 1 + count, 1))
@@ -174,7 +174,7 @@ def static_curve(
     x = finite_vector(levels, "levels")
     points = np.tile(input_level(model, at), (len(x), 1))
     points[:, column] = x
-    holds = [np.tile(point, (2 * resting_samples(model, point) + 1, 1)) for point in points]
+    holds = [np.tile(point, (2 * model._resting_samples(point) + 1, 1)) for point in points]
     found = curve(model, x, lambda each: np.array([_simulated(each, u)[-1] for u in holds]), band)
     return replace(found, x_label=with_unit(port.name, port.unit), y_labels=_labels(model))
 
@@ -194,10 +194,6 @@ def is_linear(model: Model) -> bool:
 def integrates(model: Model) -> bool:
     blocks = model.structure.blocks() if isinstance(model, BlockModel) else ()
     return any(each.integrates for each in blocks)
-
-
-def resting_samples(model: Model, level: np.ndarray) -> int:
-    return model._resting_samples(level)
 
 
 def _labels(model: Model) -> tuple[str, ...]:

@@ -16,13 +16,14 @@ from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
 from pyident.engine.system import Port
 from pyident.models.arguments import input_level
+from pyident.models.blocks.process import ProcessBlock
 from pyident.models.blocks.simulation import block_step
 from pyident.models.initial import visited_state
 from pyident.models.intersample import OnLinearInputs
 from pyident.models.linear_analysis import Level, TransferFunction
 from pyident.models.linearised import Linearised, settling_samples
 from pyident.models.model import Model
-from pyident.models.network import Network, network
+from pyident.models.network import Network, Node, network
 from pyident.models.noise import Noise
 from pyident.models.parameters import Parameter, resolve
 from pyident.models.structure import Chain, Composite, Median, Structure
@@ -242,33 +243,51 @@ class BlockModel(Model):
         return settling_samples(outputs, min(max(256, 4 * lengths), 10_000_000), 2**18)
 
     def _stated_form(self, column: int, row: int, at: Level) -> TransferFunction | None:
-        """Where process blocks and curves follow one another, their product."""
-        net, level = self.network, input_level(self, at)
+        if not (series := self._process_series(column, row)):
+            return None
+        num, den, delay = self._product(series, input_level(self, at))
+        size = np.trim_zeros(den, "b")[-1]
+        return TransferFunction(num / size, den / size, delay)
+
+    def _process_series(self, column: int, row: int) -> list[Node]:
+        """The blocks on the way, where they are process blocks and curves, one after another."""
+        net = self.network
         nodes = [node for node in net.upstream(net.sums[row]) if column in net.sources(node)]
         carried = [column, *(wire for node in nodes for wire in node.outputs)]
         sums = [*(node.inputs[0] for node in nodes), net.sums[row]]
         in_series = all(
             {*given} & {*carried} == {w} for given, w in zip(sums, carried, strict=False)
         )
-        dynamic = [node.block for node in nodes if not node.block.static]
-        if not (in_series and dynamic and all(hasattr(each, "continuous") for each in dynamic)):
-            return None
-        num, den, delay = np.ones(1), np.ones(1), 0.0
-        for node in nodes:
+        dynamic = [node.block for node in nodes if not (node.block.static or is_valve(node))]
+        suited = dynamic and all(isinstance(block, ProcessBlock) for block in dynamic)
+        return nodes if in_series and suited else []
+
+    def _product(
+        self, series: Sequence[Node], level: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Their numerator, denominator and dead time, with the curves' slopes at these inputs."""
+        num: np.ndarray = np.ones(1)
+        den, delay = num, 0.0
+        for node in series:
             values = node.values(self.p)
-            if hasattr(node.block, "continuous"):
+            if isinstance(node.block, ProcessBlock):
                 top, bottom = node.block.continuous(values)
                 num, den = np.polymul(num, top), np.polymul(den, bottom)
                 delay += float(values["delay"])
-            else:
-                u, p = node.input(net.signals(self.p, level[None])), np.array([*values.values()])
+            elif not is_valve(node):
+                u = node.input(self.network.signals(self.p, level[None]))
+                p = np.array(list(values.values()))
                 num = num * Linearised.of(block_step(node.block, self.dt), p, u, self.dt).d.item()
-        size = np.trim_zeros(den, "b")[-1]
-        return TransferFunction(num / size, den / size, delay)
+        return num, den, delay
 
     def _document(self) -> dict[str, Any]:
         parts = [_tree(part) for part in self.structure.parts]
         return {"structure": parts, "constants": self.constants}
+
+
+def is_valve(node: Node) -> bool:
+    """One that sticks, or has play, follows every large move, and so counts as a gain of 1."""
+    return node.block.keyword in ("backlash", "stiction")
 
 
 def _tree(part: Structure) -> dict[str, Any]:

@@ -11,13 +11,11 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident._support.text import number
-from pyident.analysis.responses import as_model, is_linear, resting_samples
+from pyident.analysis.responses import as_model, is_linear
 from pyident.analysis.variation import Z95, deviation, drawn, uncertain
 from pyident.engine.system import Port
 from pyident.models.arguments import input_level
 from pyident.models.block_model import BlockModel
-from pyident.models.blocks.process import ProcessBlock
-from pyident.models.blocks.simulation import block_step
 from pyident.models.linearised import Linearised
 from pyident.models.model import Model, ModelLike
 from pyident.models.network import Node
@@ -104,7 +102,7 @@ class Channel:
         model, level = self.model, self._level
         if isinstance(model, BlockModel):
             column, row = model.inputs.index(self.mv), model.outputs.index(self.cv)
-            series = _process_series(model, column, row)
+            series = model._process_series(column, row)
             if self.path_from(self.mv).stable and (doubt := lag_doubt(model, series)):
                 process = partial(_rational, series=series, level=level)
                 return drawn_by_slope(model, doubt, process, count, seed)
@@ -178,7 +176,7 @@ class Channel:
 
     @cached_property
     def _rest(self) -> int:
-        return resting_samples(self.model, self._level)
+        return self.model._resting_samples(self._level)
 
     def _port(self, name: str) -> Port:
         return self.model.input_ports[self.model.inputs.index(name)]
@@ -304,46 +302,13 @@ def _one(
 
 def _path(model: Model, source: str, target: str, level: np.ndarray, rest: int) -> Process:
     column, row = model.inputs.index(source), model.outputs.index(target)
-    if isinstance(model, BlockModel) and (series := _process_series(model, column, row)):
+    if isinstance(model, BlockModel) and (series := model._process_series(column, row)):
         return _rational(model, series, level)
     return Sampled(Linearised.of(*model.stepping(), level, model.dt, rest).part(column, row))
 
 
-def _process_series(model: BlockModel, column: int, row: int) -> list[Node]:
-    """The blocks on the way, where they are process blocks and curves, one after another."""
-    network = model.network
-    nodes = [
-        node for node in network.upstream(network.sums[row]) if column in network.sources(node)
-    ]
-    carried = [column, *(wire for node in nodes for wire in node.outputs)]
-    sums = [*(node.inputs[0] for node in nodes), network.sums[row]]
-    in_series = all(
-        set(given) & set(carried) == {wire} for given, wire in zip(sums, carried, strict=False)
-    )
-    dynamic = [node.block for node in nodes if not (node.block.static or _is_valve(node))]
-    suited = dynamic and all(isinstance(block, ProcessBlock) for block in dynamic)
-    return nodes if in_series and suited else []
-
-
-def _is_valve(node: Node) -> bool:
-    """One that sticks, or has play, follows every large move. Tuning counts it as a gain of 1."""
-    return node.block.keyword in ("backlash", "stiction")
-
-
 def _rational(model: BlockModel, series: Sequence[Node], level: np.ndarray) -> Rational:
-    num: np.ndarray = np.ones(1)
-    den, delay = num, 0.0
-    for node in series:
-        values = node.values(model.p)
-        if isinstance(node.block, ProcessBlock):
-            own_num, own_den = node.block.continuous(values)
-            num, den = np.polymul(num, own_num), np.polymul(den, own_den)
-            delay += float(values["delay"])
-        elif not _is_valve(node):
-            u = node.input(model.network.signals(model.p, level[None]))
-            p = np.array(list(values.values()))
-            num = num * Linearised.of(block_step(node.block, model.dt), p, u, model.dt).d.item()
-    return _strictly_proper(num, den, delay, model.dt)
+    return _strictly_proper(*model._product(series, level), model.dt)
 
 
 def _strictly_proper(num: np.ndarray, den: np.ndarray, delay: float, shortest: float) -> Rational:

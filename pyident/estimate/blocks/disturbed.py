@@ -8,7 +8,7 @@ from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.initialisation.rescan import rescanned
 from pyident.estimate.blocks.probe import USABLE, Probe
-from pyident.estimate.core.disturbance import POOR, Fitted, alternate, solved
+from pyident.estimate.core.disturbance import POOR, Fitted, alternate, best_from, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import uncertainty_of
 
@@ -16,6 +16,8 @@ FittedBlocks = Fitted[BlockEstimable]
 
 # An input that moves within so many rows may have rested at its later level.
 _FIRST_ROWS = 3
+# In the logarithm of a free run's error.
+_OF_ANOTHER_START = 0.25
 
 
 def best_under_disturbance(
@@ -64,9 +66,7 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
         start = Estimate(fitted.estimate.p, noise=fitted.estimate.noise)
         starts = [start]
         if isinstance(beginning, tuple):
-            first, *later = estimable.records.parts
-            rested = first.replace(u=np.vstack([beginning, first.u_matrix[1:]]))
-            starts.append(find_start(steady.on(replace(estimable.records, parts=[rested, *later]))))
+            starts.append(_start_from_rest(other))
         solutions = (solved(other, replace(start, p=each.p)) for each in starts)
         found = Fitted(other, min(solutions, key=lambda each: each.cost), fitted.rivals)
         if isinstance(beginning, tuple) and np.isfinite(found.deviance):
@@ -85,6 +85,30 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
         return fitted
     found = rescanned(alternate(best.estimable, best.estimate, True), False)
     return replace(alternate(found.estimable, found.estimate, False), rivals=found.rivals)
+
+
+def best_free_run(estimable: BlockEstimable, known: Estimate) -> FittedBlocks:
+    """A plain fit from `known` and from new starts. A start in motion must be clearly better."""
+    beginnings: list[tuple[float, ...] | None] = [None]
+    if replace(estimable, beginning=None).starts_steady and not estimable.options.initial:
+        beginnings += _levels_at_rest(estimable, False)
+    found = [Fitted(estimable, best_from(estimable, [known]))]
+    for other in (replace(estimable, beginning=each) for each in beginnings):
+        found.append(Fitted(other, best_from(other, [_start_from_rest(other)])))
+    prices = [
+        _OF_ANOTHER_START * (2 if e.estimable.beginning == MOVING else bool(e.estimable.beginning))
+        for e in found
+    ]
+    return found[int(np.argmin([e.estimate.cost + p for e, p in zip(found, prices, strict=True)]))]
+
+
+def _start_from_rest(estimable: BlockEstimable) -> Estimate:
+    """Guesses take a record's first input for the one at which it was at rest."""
+    if not isinstance(estimable.beginning, tuple):
+        return find_start(estimable)
+    first, *later = estimable.records.parts
+    rested = first.replace(u=np.vstack([estimable.beginning, first.u_matrix[1:]]))
+    return find_start(estimable.on(replace(estimable.records, parts=[rested, *later])))
 
 
 def start_price(estimable: BlockEstimable) -> int:

@@ -181,7 +181,7 @@ def _real_part(errors: Errors, found: Explained, plain: float, records: Records)
         return Disturbance(events=towering if np.nanstd(rest) < _ABSORBED * plain else ())
     small = plain < max(EXCELLENT * errors.spread, _ABSORBED * np.nanstd(whole))
     # An integrator's response is itself much like a drift, and can absorb one.
-    if small and not errors.integrates:
+    if small and (not errors.integrates or plain < _ABSORBED**2 * np.nanstd(whole)):
         real = Disturbance(spikes=spikes)
     elif (
         np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)

@@ -12,7 +12,12 @@ from pyident.analysis.correlation import correlation_length
 from pyident.analysis.disturbance import Disturbance
 from pyident.data.faults import is_noise_free
 from pyident.data.faults import spikes as spikes_in
-from pyident.estimate.blocks.disturbed import FittedBlocks, best_under_disturbance, is_poor
+from pyident.estimate.blocks.disturbed import (
+    FittedBlocks,
+    best_free_run,
+    best_under_disturbance,
+    is_poor,
+)
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.pem import Request, pem
@@ -144,10 +149,13 @@ def _ranked_again(
     for each in [best, *(each for each in old.ranked()[:_RANKED_AGAIN] if each is not best)]:
         own = each.fitted.estimable
         estimable = replace(blank, structure=own.structure, beginning=own.beginning)
-        starts = [plain.estimate if each is best else each.fitted.estimate]
-        starts += [] if each.curved else [find_start(estimable)]
-        if np.isfinite((found := best_from(estimable, starts)).cost):
-            ranking.entries[each.candidate] = FittedCandidate.of(Fitted(estimable, found))
+        start = plain.estimate if each is best else each.fitted.estimate
+        if each.curved:
+            found = Fitted(estimable, best_from(estimable, [start]))
+        else:
+            found = best_free_run(estimable, start)
+        if np.isfinite(found.estimate.cost):
+            ranking.entries[each.candidate] = FittedCandidate.of(found)
     kind = family_of(best.candidate.structure)
     free = family == "auto" or not isinstance(family, str)
     among = (

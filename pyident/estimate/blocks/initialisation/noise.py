@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyident.analysis.arma import guess_arma
+from pyident.analysis.correlation import correlation_length
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.rescan import rescanned
 from pyident.estimate.core.disturbance import alternate
@@ -15,6 +16,8 @@ from pyident.models.noise import Shared
 
 # Where differencing shrinks the errors' variance this much, the colour may have misled the start.
 _STRONGLY_COLOURED = 3.0
+# Independent samples of the noise, and its share of the output's spread.
+_FEWEST_INDEPENDENT, _FOR_A_PARAMETER, _SMALL = 50, 8, 0.5
 
 
 def with_noise(
@@ -39,12 +42,22 @@ def _rescanned(plain: BlockEstimable, point: Estimate) -> list[Estimate]:
     errors = _errors(plain, point)
     if all(each.var() < _STRONGLY_COLOURED * np.diff(each).var() for each in errors.T):
         return []
+    if _averages_out(plain, errors):
+        return []
     fitted = alternate(replace(plain, focus=None), point, anew=True)
     if not np.isfinite(fitted.deviance):
         return []
     found = rescanned(fitted, True)
     found = rescanned(alternate(found.estimable, found.estimate, anew=True), False)
     return [Estimate(each.p) for each in (found.estimate, *found.rivals)]
+
+
+def _averages_out(plain: BlockEstimable, errors: np.ndarray) -> bool:
+    """Whether the noise is small, and too quick for these few parameters to have followed it."""
+    independent = len(errors) / max(correlation_length([each]) for each in errors.T)
+    enough = independent >= max(_FEWEST_INDEPENDENT, _FOR_A_PARAMETER * len(plain.free))
+    small = np.all(errors.std(axis=0) < _SMALL * plain.spread)
+    return bool(enough and small and not plain.records.feedback)
 
 
 def _errors(plain: BlockEstimable, point: Estimate) -> np.ndarray:

@@ -25,7 +25,7 @@ _CLEAR = 0.05  # the share of its excitation that an input must keep beside the 
 _ROUNDING = 1e-4  # without noise, the local models' own error is about this share
 
 
-class Estimate(NamedTuple):
+class ResponsePoint(NamedTuple):
     """At one frequency. `std` is that of either complex part, widened by Student's t."""
 
     value: complex
@@ -58,12 +58,12 @@ class Spectra:
         for (row, column), trials in _likely_delays(longest[0]).items():
             self.delays[row, column] = min(trials, key=partial(self._misfit, row, column))
 
-    def estimate(self, w: float, column: int, row: int) -> Estimate:
+    def estimate(self, w: float, column: int, row: int) -> ResponsePoint:
         """From the widest window that polynomials fit, and that no narrower one contradicts."""
         centre = int(np.searchsorted(self.w, w))
         widest = np.clip(2 * _WIDEST * centre, self.fewest, min(_MOST_LINES, len(self.w)))
         counts = np.geomspace(self.fewest, widest, 1 + int(np.ceil(np.log2(widest / self.fewest))))
-        kept: list[Estimate] = []
+        kept: list[ResponsePoint] = []
         for count in np.rint(counts).astype(int):
             first = int(np.clip(centre - count // 2, 0, len(self.w) - count))
             found, is_smooth = self._local(w, slice(first, first + count), column, row)
@@ -91,7 +91,7 @@ class Spectra:
             misfit += np.log(_squares(y - terms @ _solved(terms, y)) + 1e-300)
         return misfit
 
-    def _local(self, w: float, lines: slice, column: int, row: int) -> tuple[Estimate, bool]:
+    def _local(self, w: float, lines: slice, column: int, row: int) -> tuple[ResponsePoint, bool]:
         from scipy.special import fdtrc, stdtrit
 
         y, (terms, powers) = self.y[lines, row], self._terms(w, lines, self.delays[row])
@@ -129,7 +129,7 @@ class Spectra:
             scaled[:, : self.u.shape[1] * (_DEGREE + 1)], own
         )
         std = max(std, (_ROUNDING if is_clear else 1.0) * abs(numerator[own]))
-        found = Estimate(numerator[own], std, power / (power + noise + 1e-300))
+        found = ResponsePoint(numerator[own], std, power / (power + noise + 1e-300))
         return found, not is_rational and chance(_squares(y - slopes @ _solved(slopes, y))) > 0.05
 
 

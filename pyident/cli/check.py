@@ -34,14 +34,14 @@ def command(
     It lists the columns, whatever was repaired, the faults that would mislead a fit, and the rows
     that are worth fitting. Without -u and -y the roles are guessed.
     """
-    from pyident.data.options import Options
+    from pyident.data.options import ReadOptions
     from pyident.data.survey import survey
     from pyident.report.check import check_report, draw_signals
     from pyident.report.figures import canvas, save_figure
     from pyident.report.plots import main_signals
 
     check_outputs(report, plot, sources=[file])
-    found = survey(file, inputs, outputs, Options(**reading.keywords()))
+    found = survey(file, inputs, outputs, ReadOptions(**reading.keywords()))
     if plot and plot.suffix.lower() == ".html":
         check_report(found).write(plot)
     elif plot:

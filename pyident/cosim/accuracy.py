@@ -18,7 +18,7 @@ from pyident.cosim.loop import run_loop
 from pyident.cosim.members import ReplayedMember
 from pyident.cosim.python_member import PythonMember
 from pyident.coupling.links import Signal, full_name
-from pyident.coupling.network import Network
+from pyident.coupling.network import CoupledSystem
 from pyident.coupling.substeps import Refinement
 from pyident.fmi import stepping
 from pyident.fmi.compatibility import obstacle
@@ -44,7 +44,7 @@ class Compared:
     slots: list[int]
 
     @classmethod
-    def of(cls, network: Network) -> "Compared":
+    def of(cls, network: CoupledSystem) -> "Compared":
         plants = network.coupled.values()
         signals = [(p.name, port) for p in plants for port in p.outputs if p.is_smooth(port)]
         return cls(list(map(full_name, signals)), [network.slots[each] for each in signals])
@@ -56,7 +56,7 @@ class Compared:
         return self.names[int(shares.argmax())]
 
 
-def coupling_notes(network: Network, table: np.ndarray) -> list[Finding]:
+def coupling_notes(network: CoupledSystem, table: np.ndarray) -> list[Finding]:
     """Say so if the plants give other outputs than `table` when they exchange more often."""
     compared, plants = Compared.of(network), listed(network.coupled)
     if not compared.slots or len(table) < 2:
@@ -81,7 +81,9 @@ def coupling_notes(network: Network, table: np.ndarray) -> list[Finding]:
     ]
 
 
-def coupling_error(network: Network, table: np.ndarray) -> tuple[np.ndarray, float | None] | None:
+def coupling_error(
+    network: CoupledSystem, table: np.ndarray
+) -> tuple[np.ndarray, float | None] | None:
     """Each compared output's error, and a tick that would do. None if no shorter step exists."""
     compared, again = Compared.of(network), _replaying(network, table)
     counts, deadline = network.step_counts(), time.monotonic() + _SEARCH_SECONDS
@@ -115,12 +117,12 @@ def _round_step(dt: float, parts: float) -> float:
     return dt / next(count for count in counts if count >= parts)
 
 
-def _takes(network: Network, step: float) -> bool:
+def _takes(network: CoupledSystem, step: float) -> bool:
     plants = [each.plant for each in network.coupled.values() if each.plant.runs_by == "cs"]
     return all(stepping.takes_step(plant.archive.description, step) for plant in plants)
 
 
-def _replaying(network: Network, table: np.ndarray, nudge: float = 0.0) -> Network:
+def _replaying(network: CoupledSystem, table: np.ndarray, nudge: float = 0.0) -> CoupledSystem:
     """A user's own code may act on the world, so a check plays back what it gave."""
     members = dict(network.members)
     for name, member in network.members.items():
@@ -133,7 +135,7 @@ def _replaying(network: Network, table: np.ndarray, nudge: float = 0.0) -> Netwo
     return replace(network, members=members)
 
 
-def _repeatable_rows(network: Network, table: np.ndarray) -> int:
+def _repeatable_rows(network: CoupledSystem, table: np.ndarray) -> int:
     """With no feedback, an unstable plant magnifies any difference. Stop before that shows."""
     nudged = _replaying(network, table, _NUDGE)
     if not any(isinstance(each, ReplayedMember) for each in nudged.members.values()):
@@ -157,7 +159,7 @@ class Controlled:
     notes: list[Finding]
 
 
-def free_the_step(network: Network) -> None:
+def free_the_step(network: CoupledSystem) -> None:
     """Choose model exchange where co-simulation would stand in the way of a tolerance."""
     for member in network.coupled.values():
         plant = member.plant
@@ -170,7 +172,7 @@ def free_the_step(network: Network) -> None:
             member.run_by(plant.on_time(member.inputs, member.outputs))
 
 
-def controlled(network: Network, tolerance: float) -> Controlled:
+def controlled(network: CoupledSystem, tolerance: float) -> Controlled:
     """Run until two runs in a row agree within `tolerance` of each output's range."""
     compared, differences, run = Compared.of(network), list[np.ndarray](), None
     deadline = time.monotonic() + _STALLED_SECONDS
@@ -202,7 +204,7 @@ def controlled(network: Network, tolerance: float) -> Controlled:
     return replace(run, notes=[*run.notes, missed])
 
 
-def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
+def _ever_finer(network: CoupledSystem, tolerance: float) -> Iterator[Controlled]:
     """Each run that ends well. At a step that is far too long, a run may diverge."""
     sizes: dict[Signal, float] = {}
     may_undo, failed_at, failure = True, -math.inf, None
@@ -236,7 +238,7 @@ def _ever_finer(network: Network, tolerance: float) -> Iterator[Controlled]:
         raise failure
 
 
-def _undoes_well(network: Network, table: np.ndarray, tolerance: float) -> bool:
+def _undoes_well(network: CoupledSystem, table: np.ndarray, tolerance: float) -> bool:
     """Some FMUs save only a part of their state, and others are changed by saving it."""
     assert network.refinement
     try:
@@ -248,7 +250,7 @@ def _undoes_well(network: Network, table: np.ndarray, tolerance: float) -> bool:
     return bool(Compared.of(network).shares(again, table).max(initial=0.0) <= tolerance / 10)
 
 
-def _input_ranges(network: Network, table: np.ndarray) -> dict[Signal, float]:
+def _input_ranges(network: CoupledSystem, table: np.ndarray) -> dict[Signal, float]:
     sizes = {}
     for name, member in network.coupled.items():
         for port in member.inputs:

@@ -10,12 +10,12 @@ from pyident._support.findings import Finding
 from pyident.cosim.members import ModelBasedMember, SourceMember
 from pyident.coupling.links import Signal, full_name
 from pyident.coupling.members import PlantMember
-from pyident.coupling.network import Network, Session
+from pyident.coupling.network import CoupledSystem, Session
 from pyident.fmi.instance import DIVERGED
 from pyident.fmi.worker.jobs import ResultBuffer, run_job
 
 
-def run_loop(network: Network, isolate: bool = True) -> tuple[np.ndarray, list[Finding]]:
+def run_loop(network: CoupledSystem, isolate: bool = True) -> tuple[np.ndarray, list[Finding]]:
     """The bus at every tick, and what there is to say about the start."""
     plants = [each.plant for each in network.members.values() if isinstance(each, PlantMember)]
     notes, table = run_job(
@@ -28,7 +28,7 @@ def run_loop(network: Network, isolate: bool = True) -> tuple[np.ndarray, list[F
     return table, notes
 
 
-def _run(network: Network, buffer: ResultBuffer) -> list[Finding]:
+def _run(network: CoupledSystem, buffer: ResultBuffer) -> list[Finding]:
     record, reached = buffer.record, buffer.reached
     dt, last = network.clock.dt, network.clock.count - 1
     played = _played(network)
@@ -54,7 +54,7 @@ def _run(network: Network, buffer: ResultBuffer) -> list[Finding]:
     return session.notes
 
 
-def _played(network: Network) -> np.ndarray:
+def _played(network: CoupledSystem) -> np.ndarray:
     """Every source's value at every tick."""
     ticks = np.arange(network.clock.count)
     tables = [np.empty((len(ticks), 0))]
@@ -66,14 +66,14 @@ def _played(network: Network) -> np.ndarray:
     return np.hstack(tables)
 
 
-def _may_be_missing(network: Network, signal: Signal) -> bool:
+def _may_be_missing(network: CoupledSystem, signal: Signal) -> bool:
     """Whether it goes only to components that take NaN as a missing sample, and is none's own."""
     patient = {n for n, each in network.members.items() if isinstance(each, ModelBasedMember)}
     takers = {name for (name, _), link in network.links.items() if signal in link.signals}
     return bool(takers) and takers <= patient and signal[0] not in patient
 
 
-def _check(network: Network, bus: np.ndarray) -> None:
+def _check(network: CoupledSystem, bus: np.ndarray) -> None:
     """Blame the first signal in the tick's order that is out of bounds."""
     for name in (turn.member for turn in network.turns):
         for port in network.members[name].outputs:

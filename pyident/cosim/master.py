@@ -23,10 +23,10 @@ from pyident.cosim.review import (
     seed_warnings,
     undriven_warnings,
 )
-from pyident.cosim.wiring import Wiring
+from pyident.cosim.wiring import Connections
 from pyident.coupling.links import full_name
 from pyident.coupling.members import Member, PlantMember
-from pyident.coupling.network import Network
+from pyident.coupling.network import CoupledSystem
 from pyident.coupling.rings import ordered
 from pyident.coupling.timing import Clock
 from pyident.data.dataset import Names, as_names
@@ -133,7 +133,7 @@ class Cosimulation:
             named = {"": components}
         if isinstance(named, Mapping):
             named = {name: _model_of(each) for name, each in named.items()}
-        self.wiring = wiring = Wiring.of(
+        self.wiring = wiring = Connections.of(
             named,
             {} if connect is None else connect,
             periods=periods or {},
@@ -149,9 +149,9 @@ class Cosimulation:
         self.start = system.start if system else 0.0
         clock = _clock(wiring, duration, dt)
         if self.tolerance not in (None, math.inf):
-            free_the_step(Network(wiring.members, wiring.links, (), clock))
+            free_the_step(CoupledSystem(wiring.members, wiring.links, (), clock))
         self._order = ordered(wiring.members, wiring.links, clock.dt)
-        self.network = Network(wiring.members, wiring.links, self._order.turns, clock)
+        self.network = CoupledSystem(wiring.members, wiring.links, self._order.turns, clock)
         _refuse_size(self.network)
         self._is_controlled = bool(self.network.coupled) and self.tolerance not in (None, math.inf)
         self._notes = [
@@ -286,7 +286,7 @@ def _share(tolerance: Any) -> float:
     return float(tolerance)
 
 
-def _clock(wiring: Wiring, duration: float | None, dt: float | None) -> Clock:
+def _clock(wiring: Connections, duration: float | None, dt: float | None) -> Clock:
     system = next(iter(wiring.systems.values()), None)
     if duration is None and system and system.stop is not None:
         duration = system.stop - system.start
@@ -300,7 +300,7 @@ def _clock(wiring: Wiring, duration: float | None, dt: float | None) -> Clock:
     return Clock.of(rates, duration, dt)
 
 
-def _ports(network: Network, member: Member, table: np.ndarray) -> dict[str, np.ndarray]:
+def _ports(network: CoupledSystem, member: Member, table: np.ndarray) -> dict[str, np.ndarray]:
     """One member's part of the record. An input shows what the member last read."""
     ticks = np.arange(len(table))
     held = ticks - ticks % network.clock.periods[member.name]
@@ -315,7 +315,7 @@ def _ports(network: Network, member: Member, table: np.ndarray) -> dict[str, np.
     return ports | {port: table[:, network.slots[member.name, port]] for port in member.outputs}
 
 
-def _refuse_size(network: Network) -> None:
+def _refuse_size(network: CoupledSystem) -> None:
     if not network.slots:
         raise InputError("No component has an output, so there is nothing to record.")
     if network.clock.count * (len(network.slots) + len(network.links)) > MOST_VALUES:

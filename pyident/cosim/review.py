@@ -11,7 +11,7 @@ from pyident.cosim.components.sources import Noise
 from pyident.cosim.members import SourceMember
 from pyident.coupling.links import Link, Signal
 from pyident.coupling.members import Member, PlantMember
-from pyident.coupling.network import Network
+from pyident.coupling.network import CoupledSystem
 from pyident.data.dataset import Dataset
 
 _STRETCHES = 8
@@ -56,7 +56,7 @@ def undriven_warnings(members: Mapping[str, Member], links: Mapping[Signal, Link
     ]
 
 
-def hurried_warnings(network: Network) -> list[Finding]:
+def hurried_warnings(network: CoupledSystem) -> list[Finding]:
     """An exported controller that takes several samples of one held measurement."""
     found = []
     for name, member in network.members.items():

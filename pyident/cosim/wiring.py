@@ -29,7 +29,7 @@ _PROTOCOL = ("inputs", "outputs", "dt", "step")
 
 
 @dataclass
-class Wiring:
+class Connections:
     """A system's FMUs are members in their own right, under their paths.
 
     Attributes:
@@ -53,7 +53,7 @@ class Wiring:
         outputs: Iterable[str],
         delayed: Iterable[str],
         isolate: bool,
-    ) -> "Wiring":
+    ) -> "Connections":
         if not isinstance(components, Mapping) or not components:
             raise InputError('Give the components as a dict by name, such as {"plant": plant}.')
         if not isinstance(connect, Mapping):

@@ -20,7 +20,7 @@ from pyident.fmi import stepping
 
 
 @dataclass(frozen=True)
-class Network:
+class CoupledSystem:
     """Every output has a slot on one array, the bus."""
 
     members: Mapping[str, Member]
@@ -69,7 +69,7 @@ class Session:
         advances: What moves the plants on, once a tick is recorded.
     """
 
-    def __init__(self, network: Network, cleanup: ExitStack) -> None:
+    def __init__(self, network: CoupledSystem, cleanup: ExitStack) -> None:
         self._network, self._members = network, network.members
         self.notes: list[Finding] = []
         initial = [self._members[name].initial.get(port, np.nan) for name, port in network.slots]

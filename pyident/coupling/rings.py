@@ -11,7 +11,7 @@ from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.coupling.links import Link, Signal, full_name
 from pyident.coupling.members import Member, PlantMember
-from pyident.coupling.timing import AlgebraicLoop, Turn, can_solve, rings, signal_order
+from pyident.coupling.timing import OutputCycle, Turn, can_solve, rings, signal_order
 from pyident.fmi import stepping
 from pyident.fmi.compatibility import obstacle
 
@@ -21,7 +21,7 @@ _MOST_ITERATIONS, _MOST_HALVINGS = 40, 10
 
 
 @dataclass
-class Order:
+class TickOrder:
     """The turns of a tick. `late` are the outputs by which a ring is closed one step late."""
 
     turns: list[Turn] = field(default_factory=list)
@@ -29,9 +29,9 @@ class Order:
     notes: list[Finding] = field(default_factory=list)
 
 
-def ordered(members: Mapping[str, Member], links: Mapping[Signal, Link], tick: float) -> Order:
+def ordered(members: Mapping[str, Member], links: Mapping[Signal, Link], tick: float) -> TickOrder:
     """A ring of plants is solved. In one with a sampled member, a plant is read first."""
-    order = Order()
+    order = TickOrder()
     for ring in _possible_rings(members, links):
         inside = [members[name] for name in dict.fromkeys(name for name, _ in ring)]
         if not can_solve(inside):
@@ -51,7 +51,7 @@ def ordered(members: Mapping[str, Member], links: Mapping[Signal, Link], tick: f
         try:
             order.turns = signal_order(list(members.values()), links)
             return order
-        except AlgebraicLoop as loop:
+        except OutputCycle as loop:
             plants = [m for name, _ in loop.signals if isinstance(m := members[name], PlantMember)]
             if not plants:
                 raise

@@ -63,7 +63,7 @@ def common_tick(rates: Mapping[str, float]) -> float:
     return shortest if parts == 1 else float(f"{shortest / parts:.15g}")
 
 
-class AlgebraicLoop(InputError):
+class OutputCycle(InputError):
     """Outputs that each need the other within one tick."""
 
     signals: Sequence[Signal] = ()
@@ -196,7 +196,7 @@ def _algebraic_ring(waiting: Mapping[str, Member], missing: Missing) -> tuple[Si
     walked = list(entered_by)
     loop = walked[walked.index(signal) :][::-1]
     ports = [f"{name}.{port}" for name, out in loop for port in (entered_by[name, out], out)]
-    error = AlgebraicLoop(
+    error = OutputCycle(
         f"There is an algebraic loop: {' -> '.join([*ports, ports[0]])}. Each of these needs "
         "the one before it in the same tick. Break the loop: name one of its inputs in "
         "`delayed`, or give a model a delay of at least one sample."

@@ -21,7 +21,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The keywords of `read`, which describes them."""
 
     time: Key | Sequence[Key] | None = None

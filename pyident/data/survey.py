@@ -11,7 +11,7 @@ from pyident._support.names import listed
 from pyident.data import faults
 from pyident.data.checks import diagnose
 from pyident.data.dataset import Dataset
-from pyident.data.options import Choice, Options, chosen, flag, row_range
+from pyident.data.options import Choice, ReadOptions, chosen, flag, row_range
 from pyident.data.readers.log import Log, open_log
 from pyident.data.readers.timing.sampling import no_sample_time, stated_step
 from pyident.data.recordings import unbroken
@@ -62,7 +62,7 @@ class LogSurvey:
         return {name.capitalize(): value for name, value in facts.items()}
 
 
-def survey(source: Any, inputs: Choice, outputs: Choice, options: Options) -> LogSurvey:
+def survey(source: Any, inputs: Choice, outputs: Choice, options: ReadOptions) -> LogSurvey:
     """Without inputs and outputs, every numeric column is examined, in a role that is guessed."""
     log = open_log(source, options, [key for _, key in chosen(inputs) + chosen(outputs)])
     where, warnings = log.table.where, []

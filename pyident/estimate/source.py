@@ -29,7 +29,7 @@ Modelled = Plant | Model | FitResult
 
 
 @dataclass(frozen=True)
-class Source:
+class Subject:
     """The plant or the model, with the sample time and the signals at which it is used."""
 
     model: Any
@@ -46,7 +46,7 @@ class Source:
         dt: float | None,
         inputs: Names | None = None,
         start_time: float | None = None,
-    ) -> "Source":
+    ) -> "Subject":
         """From a plant, a model or a result. A plant's other inputs hold their start values."""
         model = given.model if isinstance(given, FitResult) else given
         if not isinstance(model, Plant | Model):
@@ -80,7 +80,7 @@ class Source:
     def name(self) -> str:
         return self.plant.name if self.plant else "the model"
 
-    def measuring(self, measured: Sequence[str]) -> "Source":
+    def measuring(self, measured: Sequence[str]) -> "Subject":
         """With these outputs first. Of a plant, any variable can be measured."""
         if not measured:
             example = self.outputs[0].name if self.outputs else "y"
@@ -124,7 +124,7 @@ class Source:
         late = not self.plant.on_time(inputs, outputs).is_immediate
         return discretise(problem, scheme, self.dt, late)
 
-    def stretches(self, data: Dataset, start_time: float | None) -> list[tuple["Source", Dataset]]:
+    def stretches(self, data: Dataset, start_time: float | None) -> list[tuple["Subject", Dataset]]:
         """A log's unbroken parts in the units of the ports, each with a source at its own time."""
         if self.plant is None:
             return [(self, part) for part in at_breaks(data)]

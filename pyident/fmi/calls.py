@@ -170,7 +170,7 @@ class Calls:
         return function(*arguments)
 
 
-class Channel:
+class VariableGroup:
     """Gets or sets a fixed list of variables: one call for each type, into buffers made once."""
 
     def __init__(self, calls: Calls, variables: Sequence[Variable], verb: str) -> None:

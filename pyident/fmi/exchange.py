@@ -11,7 +11,7 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident.fmi.archive import this_platform
-from pyident.fmi.calls import DISCARD, WARNING, Calls, Channel, Ended
+from pyident.fmi.calls import DISCARD, WARNING, Calls, Ended, VariableGroup
 from pyident.fmi.description import InputClock
 from pyident.fmi.instance import State, checked_states
 from pyident.fmi.native import Native, SavedState
@@ -159,7 +159,7 @@ class ModelExchange(Native):
         if x.size:
             self._calls.call("GetContinuousStates", c_void_p(x.ctypes.data), c_size_t(x.size))
         saved = SavedState(self._calls) if self._saves_itself else None
-        inputs = Channel(self._calls, self._setup.inputs, "Get").read() if not saved else None
+        inputs = VariableGroup(self._calls, self._setup.inputs, "Get").read() if not saved else None
         moment = self._samples, self._time, self._next_event, list(self._clocks.counts)
         return State(x, self._description.state_names, (saved, inputs, moment, x.copy()))
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from pyident._support.errors import InputError, RunError
-from pyident.fmi.calls import DISCARD, PENDING, WARNING, Calls, Channel, Ended
+from pyident.fmi.calls import DISCARD, PENDING, WARNING, Calls, Ended, VariableGroup
 from pyident.fmi.description import Variable
 from pyident.fmi.instance import Instance, Setup, State, checked_states
 from pyident.fmi.library import free_library
@@ -110,7 +110,7 @@ class Native(Instance):
         given = [self._description.variables[name] for name in values]
         set_values = partial(self._channel(given).write, list(values.values()))
         self._writer = self._channel(list(setup.inputs))
-        self._reader = Channel(calls, setup.outputs, "Get")
+        self._reader = VariableGroup(calls, setup.outputs, "Get")
         calls.enter_initialisation(self._origin, setup.tolerance, set_values)
         if setup.first is not None:
             Native._write(self, setup.first)
@@ -119,8 +119,8 @@ class Native(Instance):
         driven = {variable.name for variable in setup.inputs}
         self._check_taken([v for v in given if v.causality == "parameter" and v.name not in driven])
 
-    def _channel(self, variables: list[Variable]) -> Channel:
-        channel = Channel(self._calls, variables, "Set")
+    def _channel(self, variables: list[Variable]) -> VariableGroup:
+        channel = VariableGroup(self._calls, variables, "Set")
         if any(variable.array for variable in variables):
             values: dict[tuple[int, int], Any] = {}
             for name, each in self._description.variables.items():
@@ -132,7 +132,7 @@ class Native(Instance):
     def _check_taken(self, parameters: list[Variable]) -> None:
         """Some FMUs answer OK to a write, and then keep or recalculate their own value."""
         parameters = [variable for variable in parameters if variable.numeric]
-        held = Channel(self._calls, parameters, "Get").read()
+        held = VariableGroup(self._calls, parameters, "Get").read()
         for variable, value in zip(parameters, held, strict=True):
             wanted = float(self._setup.values[variable.name])
             if not math.isclose(value, wanted, rel_tol=1e-6, abs_tol=1e-37):
@@ -222,7 +222,9 @@ class Exported(CoSimulation):
     def _begin(self) -> None:
         super()._begin()
         first = [self._description.variables[name] for name in self._description.named("input")[:1]]
-        self._getter, self._setter = (Channel(self._calls, first, verb) for verb in ("Get", "Set"))
+        self._getter, self._setter = (
+            VariableGroup(self._calls, first, verb) for verb in ("Get", "Set")
+        )
 
     def _read(self) -> list[float]:
         self._setter.write(self._getter.read())

@@ -151,8 +151,8 @@ class Equations(Interpreter):
             sides.append((self.variables[name], offset + table.call("getValue", 1, time)))
         return sides
 
-    def _table(self, kind: str, *arguments: Value) -> tables.Table:
-        table = tables.Table(kind, list(arguments), self._stored_table, self._assert)
+    def _table(self, kind: str, *arguments: Value) -> tables.LookupTable:
+        table = tables.LookupTable(kind, list(arguments), self._stored_table, self._assert)
         self.grids |= {
             each.name() for each in ca.symvar(ca.vertcat(ca.SX(), *values.leaves(table.grids)))
         }

@@ -54,7 +54,7 @@ def stored_name(file: str, table: str) -> str:
     return re.sub(r"[^\w.]", "_", f"table.{table}.in.{file}")
 
 
-class Table:
+class LookupTable:
     """One external object, from its constructor's arguments.
 
     `stored(file, name)` gives a table that is on a file, and `require` takes an assertion.

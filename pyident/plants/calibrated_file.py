@@ -13,7 +13,7 @@ from pyident.models.noise import coefficients
 from pyident.models.schema import SavedModel, Strict
 from pyident.plants.calibrated import CalibratedPlant
 from pyident.plants.plant import Plant
-from pyident.plants.recordings import Clock, History
+from pyident.plants.recordings import History, TimeShift
 
 
 class _Scheme(Strict):
@@ -53,7 +53,7 @@ class _History(Strict):
         counted = sorted(set(self.numbers)) == list(range(len(set(self.numbers))))
         if not (counted and len(self.values) == len(self.digests) == len(self.numbers)):
             raise InputError("its history does not tell the same of each recording.")
-        clock = Clock(**dict(self.clock)) if self.clock else None
+        clock = TimeShift(**dict(self.clock)) if self.clock else None
         lists = tuple(self.values), tuple(self.digests), tuple(self.numbers), tuple(self.states)
         return History(self.start_time, clock, *lists, self.noise, self.process_noise)
 

@@ -84,7 +84,7 @@ class Recording(Dataset):
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeShift:
     """The model's time is a log's plus `shift`. `is_dated` tells for which kind of log."""
 
     shift: float
@@ -107,7 +107,7 @@ class History:
     """
 
     start_time: float | None = None
-    clock: Clock | None = None
+    clock: TimeShift | None = None
     values: tuple[dict[str, Any], ...] = ()
     digests: tuple[str, ...] = ()
     numbers: tuple[int, ...] = ()
@@ -147,9 +147,9 @@ def plant_recordings(
     known: Sequence[Mapping[str, Any]],
     start_time: float | Sequence[float] | None,
     settle: float,
-    clock: Clock | None = None,
+    clock: TimeShift | None = None,
     cut: Callable[[Dataset], list[Dataset]] = recordings,
-) -> tuple[list[Recording], Clock | None]:
+) -> tuple[list[Recording], TimeShift | None]:
     """The unbroken parts of each Dataset in these `units`, and the clock of the first.
 
     The signals must have the plant's names. `clock` is one that is known from other logs.
@@ -175,7 +175,7 @@ def plant_recordings(
         elif first is None:
             first = conditions.undated_start(plant, data)
         clocks.append(
-            None if first is None else Clock(first - conditions.absolute_start(data), is_dated)
+            None if first is None else TimeShift(first - conditions.absolute_start(data), is_dated)
         )
         parts[0].notes += tuple(note for note in run.notes if note.subject == "time")
         for part in parts:

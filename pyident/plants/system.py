@@ -11,7 +11,7 @@ from pyident._support.findings import Finding, warn
 from pyident._support.names import unknown
 from pyident.coupling.links import Link, Signal
 from pyident.coupling.members import Action, Member, PlantMember, PortBinding, Running, from_outputs
-from pyident.coupling.network import Network, Session
+from pyident.coupling.network import CoupledSystem, Session
 from pyident.coupling.rings import ordered
 from pyident.coupling.substeps import Refinement
 from pyident.coupling.timing import Clock, common_tick
@@ -158,7 +158,7 @@ class SystemInstance(Instance):
         tick = common_tick({"the samples": setup.dt, **{n: dt for n, dt in rates.items() if dt}})
         clock = Clock.of(rates, setup.dt, tick)
         order = ordered(members, links, tick)
-        network = Network(members, links, order.turns, clock)
+        network = CoupledSystem(members, links, order.turns, clock)
         count, wanted = 1, math.ceil(_EXCHANGES * setup.substeps / clock.count)
         for count in network.step_counts():
             if count >= wanted:

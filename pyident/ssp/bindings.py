@@ -12,7 +12,7 @@ from pyident.fmi.description import Variable
 from pyident.fmi.values import checked_value
 from pyident.ssp.document import TYPES, Document, as_number, text
 from pyident.ssp.files import Place
-from pyident.ssp.ports import Port, family, item_number, transformed
+from pyident.ssp.ports import SspPort, family, item_number, transformed
 
 _MEDIA = {
     "ParameterSet": "application/x-ssp-parameter-set",
@@ -30,7 +30,7 @@ class Binding:
     home: Place
 
     def values(
-        self, find: Callable[[str, str], list[list[Port]]], notes: list[Finding]
+        self, find: Callable[[str, str], list[list[SspPort]]], notes: list[Finding]
     ) -> Iterator[tuple[Signal, float | str]]:
         """`find(owner, name)` gives each settable variable of that name, element by element."""
         parameters = self._content(self.node, "ParameterValues/ParameterSet", notes)
@@ -86,7 +86,7 @@ class Binding:
 
 
 def _assigned(
-    parameter: Element, document: Document, ports: Sequence[Port], entry: Element
+    parameter: Element, document: Document, ports: Sequence[SspPort], entry: Element
 ) -> Iterator[tuple[Signal, float | str]]:
     typed = next((child for child in parameter if child.tag in TYPES), None)
     if typed is None:
@@ -109,7 +109,7 @@ def _assigned(
         if kind == "Enumeration":
             items = document.enumerations.get(typed.get("name", "")) or _items(entry, target)
             variable = replace(variable, items=items)
-        source = Port("", variable, document.units)
+        source = SspPort("", variable, document.units)
         link = transformed(Link.to(source.signal), source, target, entry)
         value: float | str = word
         if kind != "String":
@@ -118,7 +118,7 @@ def _assigned(
         yield target.signal, checked_value(target.variable, value, target.owner or "the system")
 
 
-def _items(entry: Element, target: Port) -> tuple[tuple[str, int], ...]:
+def _items(entry: Element, target: SspPort) -> tuple[tuple[str, int], ...]:
     """An enumeration that is not named is the target's, with any names that are mapped to it."""
     own = dict(target.variable.items)
     for name in (

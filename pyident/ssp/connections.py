@@ -9,7 +9,7 @@ from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.coupling.links import Link, Signal
 from pyident.ssp.document import text
-from pyident.ssp.ports import Port, keeps_unit, transformed
+from pyident.ssp.ports import SspPort, keeps_unit, transformed
 
 # Seen from outside. A system's own connectors are the other way round from inside.
 _GIVING = (
@@ -29,13 +29,13 @@ class Connector:
     """One scalar, or an array's elements row by row."""
 
     kind: str
-    ports: list[Port]
+    ports: list[SspPort]
 
 
 @dataclass(frozen=True)
 class Connection:
-    source: Port
-    target: Port
+    source: SspPort
+    target: SspPort
     node: Element
 
 
@@ -72,7 +72,7 @@ def connections(
 @dataclass(frozen=True)
 class _End:
     kind: str
-    ports: list[Port]
+    ports: list[SspPort]
     gives: bool
     takes: bool
 
@@ -103,7 +103,7 @@ def _label(node: Element) -> str:
 
 
 def connected(
-    found: Sequence[Connection], ports: Mapping[Signal, Port], systems: Collection[str]
+    found: Sequence[Connection], ports: Mapping[Signal, SspPort], systems: Collection[str]
 ) -> dict[Signal, Link]:
     """What drives each target. The connectors of `systems` first get what they leave unsaid."""
     _inherit([(each.source, each.target, each.node) for each in found], systems)
@@ -124,7 +124,7 @@ def connected(
     return links
 
 
-def _inherit(pairs: Sequence[tuple[Port, Port, Element]], systems: Collection[str]) -> None:
+def _inherit(pairs: Sequence[tuple[SspPort, SspPort, Element]], systems: Collection[str]) -> None:
     """From the first of each pair to the second, until nothing changes."""
     is_settled = False
     while not is_settled:

@@ -12,7 +12,7 @@ from pyident.ssp.document import INTEGERS, MAPPINGS, REALS, number, text
 
 
 @dataclass
-class Port:
+class SspPort:
     """A connector that states no type has the type "", until a neighbour gives it one."""
 
     owner: str
@@ -47,7 +47,7 @@ def _suppresses(node: Element) -> bool:
     return bool(number(node, "suppressUnitConversion", 0.0))
 
 
-def transformed(link: Link, source: Port, target: Port, node: Element) -> Link:
+def transformed(link: Link, source: SspPort, target: SspPort, node: Element) -> Link:
     """What the target gets: first in its unit, then through the transformation in `node`."""
     if source.family != target.family:
         raise InputError(
@@ -70,7 +70,7 @@ def transformed(link: Link, source: Port, target: Port, node: Element) -> Link:
     return link.looked_up(same_items) if same_items else link
 
 
-def _in_unit(link: Link, source: Port, target: Port, node: Element) -> Link:
+def _in_unit(link: Link, source: SspPort, target: SspPort, node: Element) -> Link:
     old, new = source.variable, target.variable
     definitions = {**target.definitions, **source.definitions}
     try:
@@ -85,7 +85,7 @@ def _in_unit(link: Link, source: Port, target: Port, node: Element) -> Link:
     return link.scaled(change.factor, change.offset) if change else link
 
 
-def _table(change: Element, source: Port, target: Port) -> dict[float, float]:
+def _table(change: Element, source: SspPort, target: SspPort) -> dict[float, float]:
     by_name = change.tag.startswith("Enumeration")
     table: dict[float, float] = {}
     for entry in change.iterfind("MapEntry"):
@@ -98,7 +98,7 @@ def _table(change: Element, source: Port, target: Port) -> dict[float, float]:
     return _same_items(source, target) | table if by_name else table
 
 
-def _same_items(source: Port, target: Port) -> dict[float, float]:
+def _same_items(source: SspPort, target: SspPort) -> dict[float, float]:
     """Two enumerations may number the same item differently."""
     numbers = dict(target.variable.items)
     return {
@@ -106,7 +106,7 @@ def _same_items(source: Port, target: Port) -> dict[float, float]:
     }
 
 
-def item_number(port: Port, name: str) -> float:
+def item_number(port: SspPort, name: str) -> float:
     items = dict(port.variable.items)
     if name not in items:
         raise InputError(f"{port} has no item {name!r}; it has {', '.join(items) or 'none'}.")

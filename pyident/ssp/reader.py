@@ -17,7 +17,7 @@ from pyident.ssp.bindings import Binding
 from pyident.ssp.connections import Connection, Connector, connected, connections
 from pyident.ssp.document import TYPES, Document, named, number, own_annotation, text
 from pyident.ssp.files import DEFAULT_SSD, Package, Place
-from pyident.ssp.ports import Port, family
+from pyident.ssp.ports import SspPort, family
 from pyident.ssp.structure import Part, Structure
 
 FMU, SSD, SSP = (
@@ -31,7 +31,7 @@ _PARAMETERS = ("parameter", "calculatedParameter", "structuralParameter", "const
 _KINDS = ("input", "output", "inout", "local", "unspecified", *_PARAMETERS)
 
 Connectors = dict[str, Connector]
-Dictionaries = Mapping[str, Mapping[str, list[Port]]]
+Dictionaries = Mapping[str, Mapping[str, list[SspPort]]]
 
 
 def variant_file(package: Package, variant: str | None) -> Place:
@@ -80,7 +80,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.structure = Structure()
-        self._ports: dict[Signal, Port] = {}
+        self._ports: dict[Signal, SspPort] = {}
         self._connections: list[Connection] = []
         self._bindings: list[Binding] = []
         self._paths: set[str] = set()
@@ -222,7 +222,7 @@ class _Reader:
         for connector in node.iterfind("Connectors/Connector"):
             name = text(connector, "name")
             ports = [
-                Port(path, v, description.units) for v in elements(description.variables, name)
+                SspPort(path, v, description.units) for v in elements(description.variables, name)
             ]
             if not ports:
                 raise unknown("variable", name, description.variables, archive.label)
@@ -281,12 +281,14 @@ class _Reader:
             )
         return own
 
-    def _scalars(self, node: Element, path: str, whole: Variable, document: Document) -> list[Port]:
+    def _scalars(
+        self, node: Element, path: str, whole: Variable, document: Document
+    ) -> list[SspPort]:
         axes = [range(1, int(number(each, "size")) + 1) for each in node.iterfind("Dimension")]
         ports = []
         for position in itertools.product(*(axis[: _MOST_SCALARS + 1] for axis in axes)):
             name = f"{whole.name}[{','.join(map(str, position))}]" if position else whole.name
-            ports.append(Port(path, replace(whole, name=name), document.units))
+            ports.append(SspPort(path, replace(whole, name=name), document.units))
             self._ports[path, name] = ports[-1]
             if len(self._ports) > _MOST_SCALARS:
                 raise InputError(f"The system has more than {_MOST_SCALARS:,} connectors.")
@@ -296,7 +298,7 @@ class _Reader:
 
     def _dictionaries(
         self, system: Element, path: str, document: Document
-    ) -> Iterator[tuple[str, dict[str, list[Port]]]]:
+    ) -> Iterator[tuple[str, dict[str, list[SspPort]]]]:
         """A signal dictionary is a system of local connectors."""
         for node in system.iterfind("SignalDictionaries/SignalDictionary"):
             name, inline = text(node, "name"), node.find("SignalDictionary")
@@ -317,7 +319,7 @@ class _Reader:
                 },
             )
 
-    def _settable(self, owner: str, name: str) -> list[list[Port]]:
+    def _settable(self, owner: str, name: str) -> list[list[SspPort]]:
         """Names may hold dots, so one name can reach several variables."""
         path, found = f"{owner}.{name}" if owner else name, []
         for each in (*self.structure.parts, *self.structure.connectors):
@@ -331,7 +333,7 @@ class _Reader:
             ):
                 units = part.archive.description.units if part else {}
                 found.append(
-                    [self._ports.get((each, v.name)) or Port(each, v, units) for v in variables]
+                    [self._ports.get((each, v.name)) or SspPort(each, v, units) for v in variables]
                 )
         return found
 

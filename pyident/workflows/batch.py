@@ -17,7 +17,7 @@ from pyident._support.findings import Finding, as_finding
 from pyident._support.names import unknown
 from pyident._support.progress import progress
 from pyident._support.tasks import map_tasks
-from pyident.data.options import Choice, Options
+from pyident.data.options import Choice, ReadOptions
 from pyident.data.readers import limits
 from pyident.data.readers.read import read
 from pyident.data.writer import write_table
@@ -108,7 +108,7 @@ def fit_batch(
         >>> [each.status for each in pyident.fit_batch(log, "u", "y", "fopdt")]
         ['ok']
     """
-    reading = {name: options.pop(name) for name in Options.__annotations__ if name in options}
+    reading = {name: options.pop(name) for name in ReadOptions.__annotations__ if name in options}
     _check(structure, reading, options, retune)
     files = find_logs(logs)
     names = _names(files)
@@ -154,12 +154,12 @@ def _check(
     structure: Any, reading: Mapping[str, Any], fitting: Mapping[str, Any], loops: bool
 ) -> None:
     """What is wrong for every log is said once."""
-    Options(**reading)
+    ReadOptions(**reading)
     known = [
         name for name in signature(retune if loops else fit).parameters if name != "structure"
     ][1:]
     for name in fitting.keys() - set(known):
-        raise unknown("option", name, [*known, *Options.__annotations__])
+        raise unknown("option", name, [*known, *ReadOptions.__annotations__])
     if isinstance(structure, str) and structure.strip().lower().replace("_", "-") not in FAMILIES:
         parse_structure(structure)
     parse_noise(fitting.get("noise"))

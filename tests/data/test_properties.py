@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyident
-from pyident.data.options import Options
+from pyident.data.options import ReadOptions
 from pyident.data.survey import survey
 
 STAMPS = (None, "%Y-%m-%d %H:%M:%S.%f", "%d.%m.%Y %H:%M:%S.%f", "%d-%b-%Y %I:%M:%S.%f %p")
@@ -75,6 +75,6 @@ def test_a_damaged_file_is_read_or_refused_cleanly(log, choices):
         lost = choices.draw(st.sampled_from((0, 1, 9, 200, 10**6)))
         content = content[:first] + choices.draw(junk) + content[first + lost :]
     with suppress(pyident.InputError):
-        found = survey(io.BytesIO(content), None, None, Options())
+        found = survey(io.BytesIO(content), None, None, ReadOptions())
         assert not np.isinf(found.data.y_matrix).any()
         assert found.rows > 0

@@ -14,7 +14,7 @@ from pyident._support.names import listed
 from pyident.engine.run import evaluate
 from pyident.engine.step import Step, column
 from pyident.engine.system import Port, System
-from pyident.estimate.source import Source
+from pyident.estimate.source import Subject
 from pyident.export.variants import after_settling
 from pyident.models.kalman import opened, pattern, spread, uncertain_states, with_lines_as_states
 from pyident.models.parameters import resolve
@@ -39,7 +39,7 @@ class Extras:
     lasting: np.ndarray
 
     @classmethod
-    def of(cls, source: Source, estimated: Sequence[str], noisy: Sequence[str]) -> "Extras":
+    def of(cls, source: Subject, estimated: Sequence[str], noisy: Sequence[str]) -> "Extras":
         inputs, outputs = ({p.name: p for p in each} for each in (source.inputs, source.outputs))
         signals = inputs | outputs
         parameters, added = [], []
@@ -68,7 +68,7 @@ class Extras:
         )
 
 
-def _has(source: Source, name: str) -> bool:
+def _has(source: Subject, name: str) -> bool:
     return source.plant is not None and name in source.plant.variables
 
 
@@ -78,10 +78,10 @@ def _matches(rows: Any, columns: Sequence[Any]) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Dynamics(ABC):
+class OnlineModel(ABC):
     """`named` are the states and the extras that have a name, by their places in x."""
 
-    source: Source
+    source: Subject
     inputs: tuple[Port, ...]
     named: dict[int, Port]
     states: tuple[str, ...]
@@ -118,13 +118,13 @@ class Dynamics(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StepDynamics(Dynamics):
+class StepDynamics(OnlineModel):
     """Of a fitted model or a twin. `step` has no parameters and no delay lines."""
 
     step: Step
 
     @classmethod
-    def of(cls, source: Source, extras: Extras) -> "StepDynamics":
+    def of(cls, source: Subject, extras: Extras) -> "StepDynamics":
         bare = _twin if source.plant else _blocks
         step, states = bare(source, extras)
         named = dict(enumerate(states)) | dict(enumerate(extras.ports, step.nx))
@@ -169,7 +169,7 @@ class StepDynamics(Dynamics):
         return ca.Function("linearised", [x, u], [x_next, y, *slopes])
 
 
-def _twin(source: Source, extras: Extras) -> tuple[Step, list[Port]]:
+def _twin(source: Subject, extras: Extras) -> tuple[Step, list[Port]]:
     """The step whose p are the estimated parameters, and its named states, which come first."""
     plant = source.plant
     assert plant is not None
@@ -178,7 +178,7 @@ def _twin(source: Source, extras: Extras) -> tuple[Step, list[Port]]:
     return _without_lines(step, extras), states
 
 
-def _blocks(source: Source, extras: Extras) -> tuple[Step, list[Port]]:
+def _blocks(source: Subject, extras: Extras) -> tuple[Step, list[Port]]:
     model = source.model
     step, values = model.stepping()
     x, u, _, received = step.symbols()
@@ -207,7 +207,7 @@ def _without_lines(step: Step, extras: Extras) -> Step:
     return with_lines_as_states(step, np.array(values))
 
 
-def _augmented(source: Source, step: Step, extras: Extras) -> Step:
+def _augmented(source: Subject, step: Step, extras: Extras) -> Step:
     count = len(extras.parameters)
     kind = ca.SX if step.function.is_a("SXFunction") else ca.MX
     x, u = kind.sym("x", step.nx + len(extras.ports)), kind.sym("u", len(extras.inputs))
@@ -226,7 +226,7 @@ def _augmented(source: Source, step: Step, extras: Extras) -> Step:
     return as_step(function, after_settling(system, settling(source)).start)
 
 
-def settling(source: Source) -> int:
+def settling(source: Subject) -> int:
     return settling_samples(getattr(source.model, "settle", 0.0), source.dt)
 
 

@@ -14,13 +14,13 @@ from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
-from pyident.cosim.components.dynamics import NONE, Dynamics, Extras
+from pyident.cosim.components.dynamics import NONE, Extras, OnlineModel
 from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
-from pyident.cosim.components.uncertainty import Uncertainty
+from pyident.cosim.components.uncertainty import NoiseLevels
 from pyident.data.dataset import Dataset, Names, as_names
 from pyident.engine.run import evaluate
 from pyident.engine.system import Port
-from pyident.estimate.source import Source, by_name, found_noise
+from pyident.estimate.source import Subject, by_name, found_noise
 from pyident.models.kalman import Belief, smoothed
 
 _SURPRISING = 3.0  # standard deviations, on average
@@ -41,7 +41,7 @@ class Recursion(Protocol):
         """Move on to the next sample, and give the cross covariance."""
 
 
-class Estimator(ModelBased):
+class StateEstimator(ModelBased):
     """Its inputs are the model's inputs and measured outputs."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Estimator(ModelBased):
         start_time: float | None,
         bounds: Mapping[str, Any] | None,
     ) -> None:
-        source = Source.of(model, dt, inputs, start_time)
+        source = Subject.of(model, dt, inputs, start_time)
         found, found_process = found_noise(model, source.dt)
         self.dt = source.dt
         self.noise = found | by_name("noise", noise, settings.positive)
@@ -74,7 +74,7 @@ class Estimator(ModelBased):
         self._extras = extras = Extras.of(source, list(walks), list(found_process or ()))
         self.dynamics = dynamics = self._dynamics(source, extras)
         levels = np.array(list(self.noise.values()))
-        self.uncertainty = Uncertainty.of(
+        self.uncertainty = NoiseLevels.of(
             dynamics, levels, found_process, walks, start, start_std, bounds
         )
         self._shown = [dynamics.places[name] for name in (*dynamics.states, *walks)]
@@ -86,7 +86,7 @@ class Estimator(ModelBased):
         warn(*self.warnings)
 
     @abstractmethod
-    def _dynamics(self, source: Source, extras: Extras) -> Dynamics: ...
+    def _dynamics(self, source: Subject, extras: Extras) -> OnlineModel: ...
 
     @abstractmethod
     def _recursion(self) -> Recursion: ...
@@ -153,7 +153,7 @@ class Estimator(ModelBased):
         )
         return [Finding("estimator-surprised", text, "surprise")]
 
-    def _on(self, source: Source) -> "Estimator":
+    def _on(self, source: Subject) -> "StateEstimator":
         """The same for a plant whose clock starts elsewhere."""
         if (source.start_time or 0.0) == (self.dynamics.source.start_time or 0.0):
             return self
@@ -246,7 +246,9 @@ class Estimator(ModelBased):
 class _Running:
     """An estimator's recursion behind its ports. It may keep what the smoother needs."""
 
-    def __init__(self, estimator: Estimator, y: np.ndarray | None, keeps: bool = False) -> None:
+    def __init__(
+        self, estimator: StateEstimator, y: np.ndarray | None, keeps: bool = False
+    ) -> None:
         self.u = np.array([port.start for port in estimator.input_ports], dtype=float)
         self.y = np.zeros(len(estimator.outputs)) if y is None else y
         self.kept: list[tuple[Any, ...]] = []

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pyident.cosim.components.dynamics import NONE, Dynamics, StepDynamics
-from pyident.cosim.components.uncertainty import Uncertainty
+from pyident.cosim.components.dynamics import NONE, OnlineModel, StepDynamics
+from pyident.cosim.components.uncertainty import NoiseLevels
 from pyident.engine.run import evaluate
 from pyident.engine.step import Step
 from pyident.models.kalman import Belief, kalman_step, packed, unpacked
 
 
-def filter_step(dynamics: Dynamics, uncertainty: Uncertainty) -> Step:
+def filter_step(dynamics: OnlineModel, uncertainty: NoiseLevels) -> Step:
     assert isinstance(dynamics, StepDynamics)
     bounds = uncertainty.low, uncertainty.high
     return kalman_step(dynamics.step, dynamics.uncertain, len(uncertainty.noise), bounds)
@@ -18,7 +18,7 @@ def filter_step(dynamics: Dynamics, uncertainty: Uncertainty) -> Step:
 class Extended:
     """A `Recursion` on the step that `filter_step` makes."""
 
-    def __init__(self, step: Step, dynamics: Dynamics, uncertainty: Uncertainty) -> None:
+    def __init__(self, step: Step, dynamics: OnlineModel, uncertainty: NoiseLevels) -> None:
         assert isinstance(dynamics, StepDynamics)
         self.dynamics, self.uncertainty = dynamics, uncertainty
         self._function, self._variances = step.function, uncertainty.variances

@@ -8,8 +8,8 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
-from pyident.cosim.components.dynamics import Dynamics, Extras, StepDynamics
-from pyident.cosim.components.estimator import Estimator, Recursion
+from pyident.cosim.components.dynamics import Extras, OnlineModel, StepDynamics
+from pyident.cosim.components.estimator import Recursion, StateEstimator
 from pyident.cosim.components.extended import Extended, filter_step
 from pyident.cosim.components.online import Stepping
 from pyident.cosim.components.unscented import FmuDynamics, Unscented
@@ -17,7 +17,7 @@ from pyident.data.dataset import Names
 from pyident.engine.component import Stepper
 from pyident.engine.step import Step, column
 from pyident.engine.system import System
-from pyident.estimate.source import Limits, Modelled, Source
+from pyident.estimate.source import Limits, Modelled, Subject
 from pyident.export.exportable import Exportable
 from pyident.modelica.refusal import NoTwin
 from pyident.models.kalman import Belief
@@ -25,7 +25,7 @@ from pyident.models.kalman import Belief
 _METHODS = ("auto", "extended", "unscented")
 
 
-class KalmanFilter(Exportable, Estimator):
+class KalmanFilter(Exportable, StateEstimator):
     """Estimates a model's states, and chosen parameters, from its inputs and measurements.
 
     Its inputs are the model's inputs and the measured outputs, where NaN is a missing sample.
@@ -94,7 +94,7 @@ class KalmanFilter(Exportable, Estimator):
     def stepper(self, y: np.ndarray | None = None) -> Stepping:
         return super().stepper(y) if self.method == "unscented" else Stepper(self._system, y)
 
-    def _dynamics(self, source: Source, extras: Extras) -> Dynamics:
+    def _dynamics(self, source: Subject, extras: Extras) -> OnlineModel:
         if self.method != "unscented":
             try:
                 dynamics = StepDynamics.of(source, extras)

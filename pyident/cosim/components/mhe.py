@@ -8,21 +8,21 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.cosim.components.dynamics import Dynamics, Extras, StepDynamics
-from pyident.cosim.components.estimator import Estimator, Recursion
+from pyident.cosim.components.dynamics import Extras, OnlineModel, StepDynamics
+from pyident.cosim.components.estimator import Recursion, StateEstimator
 from pyident.cosim.components.extended import Extended, filter_step
-from pyident.cosim.components.program import FAILED, Program, form_of
-from pyident.cosim.components.uncertainty import Uncertainty
+from pyident.cosim.components.program import FAILED, LeastSquaresProgram, form_of
+from pyident.cosim.components.uncertainty import NoiseLevels
 from pyident.data.dataset import Names
 from pyident.engine.run import evaluate
 from pyident.engine.step import column
-from pyident.estimate.source import Limits, Modelled, Source
+from pyident.estimate.source import Limits, Modelled, Subject
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import whole_number
 from pyident.models.kalman import Belief, square_root
 
 
-class MHE(Estimator):
+class MHE(StateEstimator):
     """Moving-horizon estimation: the states that best explain the last samples, within bounds.
 
     It has the ports and the arguments of `KalmanFilter`, which sums up the older samples for it,
@@ -74,7 +74,7 @@ class MHE(Estimator):
             start_time=start_time,
         )  # fmt: skip
 
-    def _dynamics(self, source: Source, extras: Extras) -> Dynamics:
+    def _dynamics(self, source: Subject, extras: Extras) -> OnlineModel:
         try:
             return StepDynamics.of(source, extras)
         except NoTwin as refusal:
@@ -100,7 +100,7 @@ class _Window:
     Until the window is full, its last samples lie in the future, unobserved and unbounded.
     """
 
-    def __init__(self, dynamics: StepDynamics, uncertainty: Uncertainty, horizon: int) -> None:
+    def __init__(self, dynamics: StepDynamics, uncertainty: NoiseLevels, horizon: int) -> None:
         step, uncertain, noise = dynamics.step, dynamics.uncertain, uncertainty.noise
         self.horizon, self.filter = horizon, filter_step(dynamics, uncertainty)
         noisy = np.flatnonzero(uncertainty.walk)
@@ -130,14 +130,14 @@ class _Window:
         held = column([x[bounded.tolist()] / scale for x in states if len(bounded)], ca.MX)
         is_linear = form_of(step.function, uncertain, []) != "nonlinear"
         form: Any = "linear" if is_linear else "nonlinear"
-        self.program = Program(w, given, ca.vertcat(w, *errors), held, form)
+        self.program = LeastSquaresProgram(w, given, ca.vertcat(w, *errors), held, form)
         self.states = ca.Function("states", [w, given], [column(states, ca.MX)])
 
 
 class _Moving(Extended):
     """The filter foretells each sample from the window's estimate, and so gives its arrival."""
 
-    def __init__(self, window: _Window, dynamics: Dynamics, uncertainty: Uncertainty) -> None:
+    def __init__(self, window: _Window, dynamics: OnlineModel, uncertainty: NoiseLevels) -> None:
         super().__init__(window.filter, dynamics, uncertainty)
         self._window = window
         # Each earlier sample's foretold state, its covariance's root, and its signals.

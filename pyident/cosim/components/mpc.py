@@ -15,14 +15,14 @@ from pyident._support.names import listed, unknown
 from pyident.cosim.components import settings
 from pyident.cosim.components.dynamics import Extras, StepDynamics, times
 from pyident.cosim.components.extended import Extended, filter_step
-from pyident.cosim.components.mpc_design import Response, read_before_moving
+from pyident.cosim.components.mpc_design import LocalDynamics, read_before_moving
 from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
-from pyident.cosim.components.program import FAILED, SOLVED, Program, form_of
-from pyident.cosim.components.uncertainty import Uncertainty
+from pyident.cosim.components.program import FAILED, SOLVED, LeastSquaresProgram, form_of
+from pyident.cosim.components.uncertainty import NoiseLevels
 from pyident.data.dataset import Names, as_names
 from pyident.engine.step import Step, column
 from pyident.engine.system import Port
-from pyident.estimate.source import Limits, Modelled, Source, by_name
+from pyident.estimate.source import Limits, Modelled, Subject, by_name
 from pyident.modelica.refusal import NoTwin
 from pyident.models.arguments import whole_number
 
@@ -86,7 +86,7 @@ class MPC(ModelBased):
         process_noise: Mapping[str, float] | None = None,
         estimate: Mapping[str, float] | None = None,
     ) -> None:
-        source = Source.of(model, dt, start_time=start_time)
+        source = Subject.of(model, dt, start_time=start_time)
         if outputs is not None:
             chosen = source.measuring(as_names(outputs)).outputs if outputs else ()
             source = replace(source, outputs=chosen[: len(set(as_names(outputs)))])
@@ -118,7 +118,9 @@ class MPC(ModelBased):
         dynamics = read_before_moving(dynamics, self._moved)
         self._low, self._high = np.array(list(self.limits.values())).T
         speed = settings.positive("speed", speed)
-        self._response = response = Response.of(dynamics, self._moved, self._low, self._high, speed)
+        self._response = response = LocalDynamics.of(
+            dynamics, self._moved, self._low, self._high, speed
+        )
         response.check(None if horizon is None else whole_number("horizon", horizon, 1))
         self.horizon = response.horizon if horizon is None else int(horizon)
         if self.horizon * (len(moved) + len(self.output_limits)) > _MOST_UNKNOWNS:
@@ -180,7 +182,7 @@ class MPC(ModelBased):
             )
             self.warnings.append(Finding("offset-possible", text))
         # The loads stand for the model's errors, so the states need no noise of their own.
-        self._uncertainty = Uncertainty.of(
+        self._uncertainty = NoiseLevels.of(
             dynamics, levels, process_noise or {}, walks, start_std=first
         )
         self._dynamics, self.estimate = dynamics, walks
@@ -192,7 +194,7 @@ class MPC(ModelBased):
         return filter_step(self._dynamics, self._uncertainty)
 
     @cached_property
-    def _program(self) -> Program:
+    def _program(self) -> LeastSquaresProgram:
         """The unknowns are the inputs in spans, and how far each limited output passes a limit.
 
         The given values are x, u as it stands, and the set points.
@@ -230,7 +232,9 @@ class MPC(ModelBased):
         constraints += [ca.diag(ca.DM(1 / reach)) @ y[soft, :] - slack] if soft else []
         stacked = [column([ca.vec(e) for e in each], ca.MX) for each in (residuals, constraints)]
         form = form_of(step.function, response.reached, moved)
-        return Program(ca.veccat(plan, slack), given, stacked[0] / size, stacked[1], form)
+        return LeastSquaresProgram(
+            ca.veccat(plan, slack), given, stacked[0] / size, stacked[1], form
+        )
 
     @cached_property
     def _soft(self) -> list[int]:
@@ -326,7 +330,7 @@ class _Running:
         return u, values[:ny], seen[:ny], values[ny : 2 * ny]
 
 
-def _limits(source: Source, name: str, given: Mapping[str, Any]) -> tuple[float, float]:
+def _limits(source: Subject, name: str, given: Mapping[str, Any]) -> tuple[float, float]:
     """The given ones, within those that a plant declares."""
     own = source.declared(name)
     low, high = given.get(name, settings.UNLIMITED)
@@ -338,7 +342,7 @@ def _limits(source: Source, name: str, given: Mapping[str, Any]) -> tuple[float,
     return max(low, own[0]), min(high, own[1])
 
 
-def _started(source: Source, start: Mapping[str, float], limits: Mapping[str, Any]) -> Source:
+def _started(source: Subject, start: Mapping[str, float], limits: Mapping[str, Any]) -> Subject:
     """With each input's operating point where it stands at the start, within its limits."""
     ports = []
     for port in source.inputs:

@@ -47,7 +47,7 @@ def read_before_moving(dynamics: StepDynamics, moved: list[int]) -> StepDynamics
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class LocalDynamics:
     """The model near its start, in the states that the `moved` inputs reach.
 
     B is a secant over half of each input's `span`, so that a dead zone does not hide the gain.
@@ -70,7 +70,7 @@ class Response:
         low: np.ndarray,
         high: np.ndarray,
         speed: float,
-    ) -> "Response":
+    ) -> "LocalDynamics":
         function, u = dynamics.step.function, dynamics.operating_point
         span = np.array(
             [_span(dynamics.inputs[at], *each) for at, *each in zip(moved, low, high, strict=True)]

@@ -46,7 +46,7 @@ def form_of(function: ca.Function, states: list[int], inputs: list[int]) -> Form
     return "nonlinear" if ca.depends_on(slopes, moving) else "linear"
 
 
-class Program:
+class LeastSquaresProgram:
     """Minimise ‖residuals‖² over w, with w and the constraints within bounds. All are MX.
 
     A linear one is a quadratic program. Any other goes to CasADi's SQP method, with Gauss-Newton's

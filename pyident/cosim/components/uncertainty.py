@@ -10,7 +10,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident.cosim.components import settings
-from pyident.cosim.components.dynamics import NOISE, Dynamics, StepDynamics
+from pyident.cosim.components.dynamics import NOISE, OnlineModel, StepDynamics
 from pyident.engine.system import Port
 from pyident.estimate.source import by_name
 
@@ -24,7 +24,7 @@ _GAP, _SMALL = 1e4, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
+class NoiseLevels:
     """Standard deviations: `noise` by measured output, `walk` and `first` by uncertain state.
 
     `start` replaces the model's own first values, by place in x, which `low` and `high` bound.
@@ -41,14 +41,14 @@ class Uncertainty:
     @classmethod
     def of(
         cls,
-        dynamics: Dynamics,
+        dynamics: OnlineModel,
         noise: np.ndarray,
         process_noise: Mapping[str, float] | None,
         estimate: Mapping[str, float],
         start: Any = None,
         start_std: Any = None,
         bounds: Any = None,
-    ) -> "Uncertainty":
+    ) -> "NoiseLevels":
         places, uncertain = dynamics.places, dynamics.uncertain
         shown = [*dynamics.states, *estimate]
         if not shown:
@@ -109,7 +109,7 @@ def _kept(name: str, value: float) -> float:
     return value
 
 
-def _first(dynamics: Dynamics, at: int, value: float, resolution: float) -> float:
+def _first(dynamics: OnlineModel, at: int, value: float, resolution: float) -> float:
     """A first standard deviation: from the value's own size, or else from its effect."""
     port, plant, plain = dynamics.named.get(at), dynamics.source.plant, _PLAIN * resolution
     if port is None:
@@ -126,7 +126,7 @@ def _first(dynamics: Dynamics, at: int, value: float, resolution: float) -> floa
 
 
 def _bounds(
-    dynamics: Dynamics,
+    dynamics: OnlineModel,
     given: Mapping[str, tuple[float, float]],
     x: np.ndarray,
     start: Mapping[int, float],
@@ -152,7 +152,7 @@ def declared(port: Port) -> tuple[float, float]:
     return -np.inf if port.low is None else port.low, np.inf if port.high is None else port.high
 
 
-def _effects(dynamics: Dynamics, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _effects(dynamics: OnlineModel, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """How each uncertain state moves each measurement of a short test, in units of its noise."""
     centre, rng = dynamics.operating_point, np.random.default_rng(0)
     low, high = np.reshape([declared(port) for port in dynamics.inputs], (-1, 2)).T
@@ -178,7 +178,7 @@ def _effects(dynamics: Dynamics, x: np.ndarray, noise: np.ndarray) -> np.ndarray
     return np.vstack(rows)
 
 
-def _unobservable(dynamics: Dynamics, names: list[str], effects: np.ndarray) -> list[Finding]:
+def _unobservable(dynamics: OnlineModel, names: list[str], effects: np.ndarray) -> list[Finding]:
     size = np.linalg.norm(effects, axis=0)
     # Differences of an FMU's runs carry its solver's errors.
     floor = 0.0 if isinstance(dynamics, StepDynamics) else _SMALL * np.nanmax(size, initial=0)

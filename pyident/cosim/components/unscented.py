@@ -8,11 +8,11 @@ import numpy as np
 
 from pyident._support.errors import InputError, RunError
 from pyident._support.names import listed
-from pyident.cosim.components.dynamics import Dynamics, Extras, settling
-from pyident.cosim.components.uncertainty import Uncertainty, declared
+from pyident.cosim.components.dynamics import Extras, OnlineModel, settling
+from pyident.cosim.components.uncertainty import NoiseLevels, declared
 from pyident.data.units import Conversion
 from pyident.engine.system import Port
-from pyident.estimate.source import Source
+from pyident.estimate.source import Subject
 from pyident.fmi.compatibility import obstacle
 from pyident.fmi.description import OUTPUT_STATE
 from pyident.fmi.instance import Instance
@@ -27,14 +27,14 @@ _TEST_SAMPLES, _AGREEMENT = 30, 1e-2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FmuDynamics(Dynamics):
+class FmuDynamics(OnlineModel):
     """Each point gets a fresh instance, since most parameters can be set only before a run."""
 
     plant: Plant
     extras: Extras
 
     @classmethod
-    def of(cls, source: Source, extras: Extras) -> "FmuDynamics":
+    def of(cls, source: Subject, extras: Extras) -> "FmuDynamics":
         plant = source.plant
         if plant is None:
             raise InputError("The unscented filter is for an FMU. Leave method out for a model.")
@@ -197,7 +197,7 @@ class Unscented:
     They are taken from central differences, as in Nørgaard, Poulsen and Ravn (2000).
     """
 
-    def __init__(self, dynamics: FmuDynamics, uncertainty: Uncertainty) -> None:
+    def __init__(self, dynamics: FmuDynamics, uncertainty: NoiseLevels) -> None:
         self._dynamics, self._uncertainty, self._k = dynamics, uncertainty, 0
 
     def start(self, u: np.ndarray) -> None:

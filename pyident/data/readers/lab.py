@@ -7,7 +7,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
-from pyident.data.options import Options, flag
+from pyident.data.options import ReadOptions, flag
 from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.order import EXACT, simplest, usual_step
 from pyident.data.readers.timing.resample import Grid, Track
@@ -24,7 +24,7 @@ def with_samples(
     logged: list[np.ndarray],
     clock: TimeColumn,
     rows: slice,
-    options: Options,
+    options: ReadOptions,
     sparse: set[str] | None,
     more: list[Track],
 ) -> Grid | None:

@@ -15,7 +15,7 @@ from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import unknown
 from pyident.data.dataset import Dataset, intersample_by_input
-from pyident.data.options import Choice, Key, Options, chosen, flag, row_range
+from pyident.data.options import Choice, Key, ReadOptions, chosen, flag, row_range
 from pyident.data.readers import lab, limits
 from pyident.data.readers.long_form import split_by_tag, stacked, tag_columns, with_quality
 from pyident.data.readers.source import open_table
@@ -42,7 +42,7 @@ class Log:
     """
 
     table: Table
-    options: Options
+    options: ReadOptions
     clock: TimeColumn | None
     timers: list[Column]
     places: dict[Column, np.ndarray] = field(default_factory=dict)
@@ -210,7 +210,7 @@ class Log:
         if not wanted:
             return []
         shared = ("time_unit", "date_order", "timezone", "missing")
-        options = Options(**{name: getattr(self.options, name) for name in shared})
+        options = ReadOptions(**{name: getattr(self.options, name) for name in shared})
         log = open_log(self.options.lab, options, [key for _, key in wanted])
         if not (self.clock and log.clock) or (self.clock.origin is None) != (
             log.clock.origin is None
@@ -367,7 +367,7 @@ class Log:
         return with_sample_before(grid, row)
 
 
-def open_log(source: Any, options: Options, keys: list[Key]) -> Log:
+def open_log(source: Any, options: ReadOptions, keys: list[Key]) -> Log:
     """Read a file or a table, and find its time. `keys` are the columns that will be asked for."""
     table = open_table(source, options, [key for key in keys if isinstance(key, str)])
     if table.cut_off:
@@ -421,7 +421,9 @@ def _known(source: Any, table: Table) -> dict[str, Any] | None:
     return known
 
 
-def _pivoted(table: Table, options: Options, clock: TimeColumn, tag: Column, value: Column) -> Log:
+def _pivoted(
+    table: Table, options: ReadOptions, clock: TimeColumn, tag: Column, value: Column
+) -> Log:
     """A row for each time, and a column for each tag."""
     if (unread := np.isnan(clock.seconds)).any():
         table.notes.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
-from pyident.data.options import Options, flag
+from pyident.data.options import ReadOptions, flag
 from pyident.data.readers import limits
 from pyident.data.readers.table import Column, Table, labelled
 from pyident.data.readers.words import folded, time_name, two_states
@@ -42,7 +42,7 @@ def _named(pattern: re.Pattern[str], columns: list[Column]) -> list[Column]:
 
 
 def tag_columns(
-    table: Table, options: Options, clock: list[Column]
+    table: Table, options: ReadOptions, clock: list[Column]
 ) -> tuple[Column, Column] | None:
     """The columns of tags and of values, if the table has a row for each tag and time."""
     others = [column for column in table.columns if column not in clock and column.kind != "empty"]

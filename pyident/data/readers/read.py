@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pyident._support.files import PathLike
 from pyident.data.dataset import Dataset
-from pyident.data.options import Choice, Key, Options, Rows, chosen
+from pyident.data.options import Choice, Key, ReadOptions, Rows, chosen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,8 +83,8 @@ def read(
         >>> pyident.read(log, inputs="Valve", outputs="T")
         <Dataset Valve -> T: 2 samples, dt=0.5 s>
     """
-    given = {name: value for name, value in locals().items() if name in Options.__annotations__}
+    given = {name: value for name, value in locals().items() if name in ReadOptions.__annotations__}
     from pyident.data.readers.log import open_log  # brings pandas, which is slow to import
 
     keys = [key for _, key in chosen(inputs) + chosen(outputs) + chosen(setpoint)]
-    return open_log(source, Options(**given), keys).dataset(inputs, outputs)
+    return open_log(source, ReadOptions(**given), keys).dataset(inputs, outputs)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyident._support.errors import InputError
-from pyident.data.options import Options
+from pyident.data.options import ReadOptions
 from pyident.data.readers import limits
 from pyident.data.readers.archives import unpacked
 from pyident.data.readers.matlab import read_matlab
@@ -34,7 +34,7 @@ _UNREAD = {
 }
 
 
-def open_table(source: Any, options: Options, wanted: list[str]) -> Table:
+def open_table(source: Any, options: ReadOptions, wanted: list[str]) -> Table:
     """`wanted` are the names that the user chose, which help to pick a workbook's sheet."""
     if not isinstance(source, str | os.PathLike):
         if hasattr(source, "read") and not hasattr(source, "columns"):
@@ -67,7 +67,7 @@ def _buffered(stream: Any) -> BinaryIO:
 
 
 def _read(
-    file: BinaryIO, where: str, options: Options, wanted: list[str], member: str = ""
+    file: BinaryIO, where: str, options: ReadOptions, wanted: list[str], member: str = ""
 ) -> Table:
     file, where = unpacked(file, where, member)
     size = file.seek(0, os.SEEK_END)

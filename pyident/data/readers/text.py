@@ -15,7 +15,7 @@ import pandas as pd
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
-from pyident.data.options import Options, flag
+from pyident.data.options import ReadOptions, flag
 from pyident.data.readers import limits
 from pyident.data.readers.cells import decimal_mark, is_stamp, is_value, number_text
 from pyident.data.readers.header import Header, Row, find_header
@@ -39,7 +39,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def read_text(file: BinaryIO, size: int, where: str, options: Options) -> Table:
+def read_text(file: BinaryIO, size: int, where: str, options: ReadOptions) -> Table:
     head = file.read(_HEAD_BYTES)
     encoding = options.encoding or _encoding(head)
     lines = _head_lines(head, encoding, whole=size <= len(head), where=where)

@@ -10,7 +10,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
-from pyident.data.options import Key, Options, flag
+from pyident.data.options import Key, ReadOptions, flag
 from pyident.data.readers import limits
 from pyident.data.readers.header import find_header
 from pyident.data.readers.table import Table, matches
@@ -22,7 +22,7 @@ _HEAD_ROWS = 500
 _EXCELS_LEAP_DAY = datetime.datetime(1900, 3, 1)  # Excel counts a 29 February 1900 before it
 
 
-def read_workbook(file: BinaryIO, where: str, options: Options, wanted: list[str]) -> Table:
+def read_workbook(file: BinaryIO, where: str, options: ReadOptions, wanted: list[str]) -> Table:
     """The chosen sheet; or else the longest one, of those that hold the `wanted` names."""
     tables, refusals = {}, []
     for name, rows in _sheets(file, where, options.sheet).items():
@@ -108,7 +108,7 @@ def _plain(cell: Any, epoch: datetime.datetime) -> Any:
     return str(cell).strip() or None
 
 
-def _table(rows: Sheet, where: str, options: Options) -> Table:
+def _table(rows: Sheet, where: str, options: ReadOptions) -> Table:
     head = [["" if cell is None else str(cell) for cell in row] for row in rows[:_HEAD_ROWS]]
     header = find_header(head, where, options.header)
     above = set(rows[: header.start])

@@ -17,7 +17,7 @@ from pyident.models.parameters import Parameter
 from pyident.plants.calibrated import CalibratedPlant, careful_scheme
 from pyident.plants.conditions import conversions
 from pyident.plants.plant import Plant
-from pyident.plants.recordings import Clock, History, Recording
+from pyident.plants.recordings import History, Recording, TimeShift
 from pyident.plants.trials import Trials
 
 # Shares of an output's spread. Below them, what is left is the integrator's error and not noise.
@@ -48,7 +48,7 @@ class PlantEstimable(Estimable):
     scheme: Scheme | None = None
     gap: np.ndarray | None = None
     spares_twin: bool = False
-    clock: Clock | None = None
+    clock: TimeShift | None = None
     initial_states: tuple[str, ...] = ()
     coarseness: float = 0.0
 

@@ -15,8 +15,8 @@ from pyident.fmi.description import REAL_TYPES
 from pyident.plants.initial_state import named_like_starts
 from pyident.plants.plant import Plant
 from pyident.plants.recordings import (
-    Clock,
     Recording,
+    TimeShift,
     known_values,
     plant_recordings,
     without_parameters,
@@ -35,7 +35,7 @@ def matched_records(
     known: Mapping[str, Any],
     start_time: float | Sequence[float] | None,
     settle: float,
-) -> tuple[list[Recording], Clock | None]:
+) -> tuple[list[Recording], TimeShift | None]:
     """Recordings with the names of the plant's variables, and the units of the first one."""
     given: Any = data if isinstance(data, list | tuple) else [data]
     if not (given and all(isinstance(each, Dataset) for each in given)):

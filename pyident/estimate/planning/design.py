@@ -18,9 +18,9 @@ from pyident.data.excitation import excite
 from pyident.engine.problem import column_norms
 from pyident.engine.run import run
 from pyident.engine.step import Step
-from pyident.estimate.planning.experiment import Experiment, experiment
+from pyident.estimate.planning.experiment import PlannedTest, experiment
 from pyident.estimate.planning.identifiability import Identifiability, assessed
-from pyident.estimate.source import Limits, Modelled, Source, by_name
+from pyident.estimate.source import Limits, Modelled, Subject, by_name
 from pyident.models.arguments import whole_number
 from pyident.plants.simulator import positive
 
@@ -110,7 +110,7 @@ def designed(
     seed: int,
 ) -> tuple[dict[str, np.ndarray], Identifiability]:
     """The signals, and what they would determine."""
-    source = Source.of(model, dt)
+    source = Subject.of(model, dt)
     moved = list(excite("levels", limits, samples=samples, dt=source.dt, seed=seed))
     ranges = by_name("output_limits", output_limits, _range)
     others = by_name("other_inputs", other_inputs, partial(_signal, int(samples)))
@@ -154,7 +154,7 @@ class _Search:
     exchanges whole stretches, and needs no derivative by the input, which an FMU would not give.
     """
 
-    test: Experiment
+    test: PlannedTest
     samples: int
     width: int
     low: np.ndarray

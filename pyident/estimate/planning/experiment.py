@@ -21,7 +21,7 @@ from pyident.estimate.core.estimable import Estimable
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
 from pyident.estimate.physical.request import checked_bounds
-from pyident.estimate.source import Source, by_name, found_noise
+from pyident.estimate.source import Subject, by_name, found_noise
 from pyident.modelica.refusal import NoTwin
 from pyident.models.kalman import Belief, noisy_filter
 from pyident.models.noise import coefficients, predictor
@@ -32,13 +32,13 @@ from pyident.plants.simulator import positive
 from pyident.plants.trials import Trials, own_value, size_floor
 
 
-class Experiment(ABC):
+class PlannedTest(ABC):
     """The first outputs of `source` are measured, with this `noise`. Others are only watched.
 
     `names` are the free parameters, which are the entries `free` of `p`.
     """
 
-    source: Source
+    source: Subject
     noise: dict[str, float]
     names: list[str]
     p: np.ndarray
@@ -46,7 +46,7 @@ class Experiment(ABC):
     # A direction this weak, with each column of the Jacobian scaled to length 1, has no effect.
     rank_tolerance = 1e-6
 
-    def __init__(self, source: Source, noise: dict[str, float], settle: float) -> None:
+    def __init__(self, source: Subject, noise: dict[str, float], settle: float) -> None:
         self.source, self.noise = source, noise
         self._lead = settling_samples(settle, source.dt)
 
@@ -89,10 +89,10 @@ def experiment(
     start_time: float | None,
     inputs: Sequence[str] | None = None,
     watched: Sequence[str] = (),
-) -> Experiment:
+) -> PlannedTest:
     """From the user's arguments. `inputs` are those of a plant that do not stay as they start."""
-    source = Source.of(given, dt)
-    source = Source.of(given, dt, inputs if source.plant else None, start_time)
+    source = Subject.of(given, dt)
+    source = Subject.of(given, dt, inputs if source.plant else None, start_time)
     known: dict[str, Any] = by_name("noise", noise, lambda name, std: positive(std or 0, name))
     # Noise that the user states is white. A result's own is as its noise model says.
     coloured = not known and getattr(source.model, "noise", None) is not None
@@ -110,7 +110,7 @@ def experiment(
         return _Runs(source, known, settle, free)
 
 
-class _Stepped(Experiment):
+class _Stepped(PlannedTest):
     """`step` gives the outputs, in another `order`. A `predictor` of the measured ones carries
     their noise model, and `states` are those of its states whose start a fit would estimate."""
 
@@ -146,7 +146,7 @@ class _Blocks(_Stepped):
     rank_tolerance = NULL
 
     def __init__(
-        self, source: Source, noise: dict[str, float], settle: float, free: Any, coloured: bool
+        self, source: Subject, noise: dict[str, float], settle: float, free: Any, coloured: bool
     ) -> None:
         super().__init__(source, noise, settle)
         model = source.model
@@ -196,8 +196,8 @@ class _Physical(Estimable):
         raise InputError("A test that is only planned gives no model.")
 
 
-class _OfPlant(Experiment):
-    def __init__(self, source: Source, noise: dict[str, float], settle: float, free: Any) -> None:
+class _OfPlant(PlannedTest):
+    def __init__(self, source: Subject, noise: dict[str, float], settle: float, free: Any) -> None:
         super().__init__(source, noise, settle)
         assert source.plant is not None
         self.plant = plant = source.plant
@@ -220,7 +220,7 @@ class _OfPlant(Experiment):
 class _Twin(_Stepped, _OfPlant):
     def __init__(
         self,
-        source: Source,
+        source: Subject,
         noise: dict[str, float],
         settle: float,
         free: Any,

@@ -11,9 +11,9 @@ from pyident._support.text import number
 from pyident.analysis.uncertainty import uncertainty
 from pyident.data.dataset import Dataset, Signals
 from pyident.estimate.diagnostics.parameters import Combination, combinations, undetermined
-from pyident.estimate.planning.experiment import Experiment, experiment
+from pyident.estimate.planning.experiment import PlannedTest, experiment
 from pyident.estimate.result import FitResult
-from pyident.estimate.source import Modelled, Source
+from pyident.estimate.source import Modelled, Subject
 from pyident.models.arguments import input_matrix
 from pyident.plants.signals import input_signals
 
@@ -90,13 +90,13 @@ def identifiability(
         if dt is not None and abs(dt / u.dt - 1) > 1e-9:
             raise InputError(f"dt is {dt:g} s, but that of u is {u.dt:g} s. Leave dt out.")
         dt = u.dt
-    source = Source.of(model, dt)
+    source = Subject.of(model, dt)
     if source.plant is None:
         names, signals = None, input_matrix(source.model, u)
     else:
         names, signals = input_signals(source.plant, u, None)
         if isinstance(u, Dataset) and names and all(name in u for name in names):
-            source = Source.of(model, dt, names)
+            source = Subject.of(model, dt, names)
             ((source, part),) = source.stretches(u.select((), names), start_time)
             signals, start_time = part.y_matrix, source.start_time
     found = assessed(experiment(model, free, dt, noise, settle, start_time, names), signals)
@@ -110,7 +110,7 @@ def identifiability(
     return found
 
 
-def assessed(test: Experiment, u: np.ndarray) -> Identifiability:
+def assessed(test: PlannedTest, u: np.ndarray) -> Identifiability:
     source, (jacobian, y) = test.source, test.predicted(u)
     if not (np.isfinite(jacobian).all() and np.isfinite(y).all()):
         raise RunError(

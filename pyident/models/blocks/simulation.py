@@ -14,7 +14,7 @@ from pyident.models.cache import by_structure
 from pyident.models.parameters import Parameter, Values
 
 
-class Equations(Protocol):
+class Runnable(Protocol):
     """What it takes to run a block. `Block` builds on this module, and documents each member."""
 
     integrates: ClassVar[bool]
@@ -42,7 +42,7 @@ class Equations(Protocol):
 
 
 @by_structure
-def block_step(block: Equations, dt: float) -> Step:
+def block_step(block: Runnable, dt: float) -> Step:
     """The block's step, whose p holds its parameters in their declared order."""
     names = [parameter.name for parameter in block.parameters()]
     x, u = ca.SX.sym("x", block.states), ca.SX.sym("u", block.shape[0])
@@ -88,14 +88,14 @@ def arrived(lags: Sequence[Any], u: Any, received: Any) -> Any:
     return ca.if_else(column(lags) < 0.5, u, received)
 
 
-def respond(block: Equations, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:
+def respond(block: Runnable, values: Values, u: np.ndarray, dt: float = 1.0) -> np.ndarray:
     """The output from a steady start; (N,) for one signal, as u may be."""
     y = run(block_step(block, dt), _vector(block.defaults(), values), u.reshape(len(u), -1))
     return y[:, 0] if y.shape[1] == 1 else y
 
 
 def slopes(
-    block: Equations,
+    block: Runnable,
     values: Values,
     names: list[str],
     u: np.ndarray,
@@ -107,7 +107,7 @@ def slopes(
 
 
 def slopes_at(
-    block: Equations,
+    block: Runnable,
     points: Iterable[Values],
     names: list[str],
     u: np.ndarray,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyident.models.blocks.simulation import Equations, respond
+from pyident.models.blocks.simulation import Runnable, respond
 from pyident.models.guesses.regression import regress
 from pyident.models.parameters import Parameter, Values
 
@@ -11,7 +11,7 @@ _MOST_TRIALS = 160
 _DECADES = 2.0
 
 
-def scattered(block: Equations, u: np.ndarray, roles: tuple[str, ...] = ("shape",)) -> list[Values]:
+def scattered(block: Runnable, u: np.ndarray, roles: tuple[str, ...] = ("shape",)) -> list[Values]:
     """The declared values, then seeded trials of the parameters in these roles."""
     open_ = [each for each in block.parameters() if each.role in roles and not each.fixed]
     rng = np.random.default_rng(0)
@@ -20,7 +20,7 @@ def scattered(block: Equations, u: np.ndarray, roles: tuple[str, ...] = ("shape"
 
 
 def scattered_guesses(
-    block: Equations, u: np.ndarray, y: np.ndarray, dt: float, constants: Values
+    block: Runnable, u: np.ndarray, y: np.ndarray, dt: float, constants: Values
 ) -> list[Values]:
     """The declared values first. Then, in turn, the best up to scale and the best as they are."""
     known = {**block.defaults(), **constants}

@@ -10,7 +10,7 @@ import pandas as pd
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import unknown
-from pyident.data.options import Options, chosen, flag
+from pyident.data.options import ReadOptions, chosen, flag
 from pyident.data.readers.table import Column, Table
 from pyident.data.readers.timing.stamps import (
     DAY,
@@ -55,7 +55,7 @@ class TimeColumn:
         return str(wall_clock(self.origin + seconds))
 
 
-def time_columns(table: Table, options: Options, signals: Collection[Column]) -> list[Column]:
+def time_columns(table: Table, options: ReadOptions, signals: Collection[Column]) -> list[Column]:
     """One column, a date and a time of day, or none. `signals` are taken by the user."""
     keys = [key for _, key in chosen(options.time)]
     if keys == ["none"]:
@@ -110,7 +110,7 @@ def _times_of_day(columns: list[Column], date: Column) -> list[Column]:
 
 
 def _numeric_column(
-    table: Table, columns: list[Column], options: Options, signals: Collection[Column]
+    table: Table, columns: list[Column], options: ReadOptions, signals: Collection[Column]
 ) -> list[Column]:
     def rank(column: Column) -> tuple[bool, int]:
         sure = time_name(column.name)[0]
@@ -171,7 +171,7 @@ def _has_clock(column: Column) -> bool:
     return any(clock and re.search(r"[1-9]", clock[0]) for clock in clocks)
 
 
-def read_clock(columns: list[Column], options: Options, where: str) -> TimeColumn:
+def read_clock(columns: list[Column], options: ReadOptions, where: str) -> TimeColumn:
     """The time of every row, from the columns that `time_columns` found."""
     first, *more = columns
     where, resolution, wraps = f"column {first.name!r} of {where}", 0.0, False
@@ -212,7 +212,7 @@ def read_clock(columns: list[Column], options: Options, where: str) -> TimeColum
     )
 
 
-def _from_stamps(first: Column, more: list[Column], options: Options, where: str) -> Stamps:
+def _from_stamps(first: Column, more: list[Column], options: ReadOptions, where: str) -> Stamps:
     if first.cells.dtype.kind == "M" and not more:
         return from_datetimes(first.cells, zoned=first.unit == "UTC")
     texts = _texts(first)
@@ -279,7 +279,7 @@ def _texts(column: Column) -> np.ndarray:
     return column.cells.astype(str).astype(object)
 
 
-def _unit(column: Column, options: Options) -> float | None:
+def _unit(column: Column, options: ReadOptions) -> float | None:
     """Seconds in the column's unit, if anything states one."""
     if options.time_unit and folded(options.time_unit) not in SECONDS_IN:
         raise unknown("unit of time", options.time_unit, ("ns", "us", "ms", "s", "min", "h", "d"))
@@ -321,7 +321,7 @@ def _is_share_of_day(values: np.ndarray, digits: int) -> bool:
     return bool(whole and abs(np.median(np.diff(seconds.round()))) in _USUAL_STEPS)
 
 
-def _from_numbers(column: Column, options: Options, more: list[Column]) -> tuple[Stamps, float]:
+def _from_numbers(column: Column, options: ReadOptions, more: list[Column]) -> tuple[Stamps, float]:
     """Seconds, and the resolution with which they were written."""
     if more:
         raise InputError(f"Two time columns are a date and a time; {column.name!r} is no date.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
-from pyident.data.options import Options, flag
+from pyident.data.options import ReadOptions, flag
 from pyident.data.readers.table import Table
 from pyident.data.readers.timing.clock import TimeColumn
 from pyident.data.readers.timing.order import EXACT, even_step, in_order, spread_out
@@ -45,7 +45,7 @@ def sample_rows(
     tracks: list[Track],
     logged: list[np.ndarray],
     clock: TimeColumn,
-    options: Options,
+    options: ReadOptions,
     first_row: int,
     where: str,
     by_tag: bool,
@@ -92,7 +92,7 @@ def _on_grid(
     tracks: list[Track],
     logged: list[np.ndarray],
     clock: TimeColumn,
-    options: Options,
+    options: ReadOptions,
     restarts: list[float],
     resolution: float,
     by_tag: bool,

@@ -29,7 +29,7 @@ from pyident.estimate.blocks.nonlinear.fitting import (
     members,
 )
 from pyident.estimate.blocks.nonlinear.growth import EXCERPT, grown
-from pyident.estimate.blocks.nonlinear.regularised import Member, Regularised
+from pyident.estimate.blocks.nonlinear.regularised import FittedNetwork, Regularised
 from pyident.estimate.blocks.pem import Request
 from pyident.estimate.blocks.selection.search import search
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
@@ -373,7 +373,7 @@ def _clearly_better(ours: _Tried, plain: _Tried, chain: FitResult, records: Reco
     return True
 
 
-def _calm(found: Sequence[Member]) -> list[Member]:
+def _calm(found: Sequence[FittedNetwork]) -> list[FittedNetwork]:
     """Those that follow the record without unstable dynamics, the most central first."""
     least = min(each.movement for each in found)
     kept = [each for each in found if each.movement <= _RESTLESS * least]

@@ -18,7 +18,7 @@ from pyident.engine.threads import one_blas_thread
 from pyident.estimate.blocks.checks import require_samples
 from pyident.estimate.blocks.nonlinear.evidence import SAMPLES_FOR_A_PARAMETER, too_poor
 from pyident.estimate.blocks.nonlinear.growth import EXCERPT, Stage, grown
-from pyident.estimate.blocks.nonlinear.regularised import Member, Regularised
+from pyident.estimate.blocks.nonlinear.regularised import FittedNetwork, Regularised
 from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
@@ -150,7 +150,7 @@ def _anchored(request: Request) -> Regularised:
     return replace(whole, anchor=found.anchor, memory=found.memory, start=estimate)
 
 
-def members(request: Request, executor: Executor | None) -> list[Member]:
+def members(request: Request, executor: Executor | None) -> list[FittedNetwork]:
     """Each member of the request's median, fitted by itself and with a seed of its own."""
     chains, start = request.structure.members, request.start
     if request.options.constraints or (start is not None and not isinstance(start, BlockModel)):
@@ -186,7 +186,7 @@ def members(request: Request, executor: Executor | None) -> list[Member]:
     return [each.value for each in outcomes if each.value]
 
 
-def _member(records: Records, task: tuple[Chain, Any, Any, Any]) -> Member:
+def _member(records: Records, task: tuple[Chain, Any, Any, Any]) -> FittedNetwork:
     structure, options, noise, start = task
     estimable = Regularised(records, options, noise, structure=structure, start=start)
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -220,7 +220,7 @@ class _Committee(Request):
 
 
 def committee(
-    request: Request, chosen: Sequence[Member], findings: Sequence[Finding] = (), **more: Any
+    request: Request, chosen: Sequence[FittedNetwork], findings: Sequence[Finding] = (), **more: Any
 ) -> FitResult:
     """The result for the median of these members, under the request's noise model."""
     model = BlockModel.committee([each.model for each in chosen])

@@ -20,7 +20,7 @@ _REACH = 1.5
 
 
 @dataclass(frozen=True, eq=False)
-class Member:
+class FittedNetwork:
     """A fitted model, how far a shake moves it, and its free run over the records."""
 
     model: BlockModel
@@ -106,11 +106,11 @@ class Regularised(Request):
         fitted = self.fitted(estimate)
         return recurrent_findings(fitted.model, self.records.parts, fitted.run, fitted.movement)
 
-    def fitted(self, estimate: Estimate) -> Member:
+    def fitted(self, estimate: Estimate) -> FittedNetwork:
         model, parts = model_at(self, estimate.p), self.records.parts
         assert isinstance(model, BlockModel)
         run, movement = shaken(model, [part.u_matrix for part in parts], self.starts(estimate))
-        return Member(model, estimate.rms, movement, run)
+        return FittedNetwork(model, estimate.rms, movement, run)
 
     def starts(self, estimate: Estimate) -> list[np.ndarray]:
         """Each record's first x, of the blocks alone."""

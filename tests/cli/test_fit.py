@@ -11,6 +11,8 @@ import pyident
 from pyident._support.files import shipped
 
 LOG, LOAD_LOG = (shipped("scenarios") / "logs" / f"exchanger{end}.csv" for end in ("", "_load"))
+# Under a disturbance model the solver starts several times, and so gets there by single steps.
+ONE_STEP = ("--noise", "none", "--max-iterations", "1")
 SIGNALS = ("-u", "OP", "-y", "PV")
 
 
@@ -56,9 +58,7 @@ def test_options_reach_the_fit(cli, model):
 
 
 def test_a_fit_that_does_not_converge_is_saved_with_status_1(cli):
-    run = cli(
-        "fit", LOG, *SIGNALS, "--model", "sopdt", "--max-iterations", 1, "-o", "m.json", "--json"
-    )
+    run = cli("fit", LOG, *SIGNALS, "--model", "sopdt", *ONE_STEP, "-o", "m.json", "--json")
     assert (run.status, run.json["converged"]) == (1, False)
     with pytest.warns(pyident.PyidentWarning):
         assert pyident.load("m.json").inputs == ("OP",)
@@ -174,7 +174,7 @@ def test_a_real_bump_test_in_two_commands(cli, real_data):
 
 def test_a_model_that_did_not_converge_warns_wherever_it_is_used(cli):
     fitting = ("fit", LOG, *SIGNALS, "--model", "sopdt")
-    assert cli(*fitting, "--max-iterations", "1", "-o", "m.json").status == 1
+    assert cli(*fitting, *ONE_STEP, "-o", "m.json").status == 1
     with pytest.warns(pyident.PyidentWarning):
         (caution,) = (c for c in pyident.load("m.json").cautions if c.code == "not-converged")
     for command in (["tune"], ["export", "-o", "m.casadi"], ["validate", LOG]):

@@ -127,3 +127,13 @@ def test_a_noise_model_is_no_cure_for_a_set_point_that_never_moved():
 def test_a_search_under_feedback_tries_no_path_without_delay():
     result = fit(regulated(np.zeros(400)), "wiener-hammerstein", noise="none")
     assert not [each.structure for each in result.search if each.structure.endswith(",0)")]
+
+
+@pytest.mark.parametrize(("walk", "codes"), [(0.08, ["uncertain-response"]), (0.02, [])])
+def test_a_named_noise_model_does_not_hide_what_a_random_walk_leaves_open(walk, codes):
+    rng = np.random.default_rng(22)
+    u = np.repeat(rng.uniform(-1, 1, 10), 60)
+    y = lfilter([0] * 6 + [0.1], [1, -0.95], u - u[0]) + np.cumsum(walk * rng.normal(size=600))
+    result = fit(Dataset(u, y + 0.02 * rng.normal(size=600)), "fopdt", noise="arma(1,1)")
+    assert [each.code for each in result.cautions] == codes
+    assert (abs(result.parameters["gain"].value - 2) > 0.3) == bool(codes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.analysis.scores import Scores
+from pyident.engine.filters import radius
 from pyident.estimate.blocks.checks import (
     initial_state,
     poor_excitation,
@@ -20,6 +21,7 @@ from pyident.estimate.blocks.closed_loop import stiction
 from pyident.estimate.blocks.disturbed import best_under_disturbance
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, given_start
+from pyident.estimate.blocks.initialisation.noise import carried
 from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.refits import with_level_held, without_false_trend
 from pyident.estimate.blocks.response import backlash, response_findings, without_idle_paths
@@ -27,13 +29,16 @@ from pyident.estimate.core.disturbance import Fitted, conclude, solved, without_
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.objective import uncertainty_of
-from pyident.estimate.core.optimise import refine
+from pyident.estimate.core.optimise import converge, refine
 from pyident.estimate.result import FitResult, build_result
 from pyident.models.block_model import BlockModel
+from pyident.models.noise import Arma
 
 _LONG, _PART = 50_000, 12
 # In twice the log-likelihood: an optimum that trails by more is no rival.
 _IN_THE_RUNNING = 12.0
+# A noise pole counts as a drift where the record is shorter than this many of its time constants.
+_DRIFTING = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -116,12 +121,15 @@ def pem(
             Fitted(estimable, estimate),
             [*request.rivals, *_rivals(estimable, estimate, optima)],
         )
-        uncertainty, doubts = response_findings(fitted, uncertainty_of(estimable, estimate), rivals)
-        doubts += backlash(fitted) if request.options.disturbance and not request.searched else []
+        uncertainty, in_doubt = response_findings(
+            fitted, uncertainty_of(estimable, estimate), rivals
+        )
+        in_doubt = in_doubt or _under_a_drift(estimable, estimate)
+        in_doubt += backlash(fitted) if request.options.disturbance and not request.searched else []
 
     def checks(scores: Scores) -> list[Finding]:
         return [
-            *doubts,
+            *in_doubt,
             *initial_state(estimable, estimate, scores),
             *poor_excitation(estimable),
             *stiction(estimable),
@@ -143,3 +151,20 @@ def _rivals(estimable: BlockEstimable, best: Estimate, optima: Sequence[Estimate
         if other.converged and 0.1 < gap < _IN_THE_RUNNING:
             found.append(Rival(estimable, other.p, float(np.exp(-gap / 2))))
     return found
+
+
+def _under_a_drift(estimable: BlockEstimable, best: Estimate) -> list[Finding]:
+    """A slow noise pole cannot be told from a random walk, which leaves the response less sure."""
+    network, samples = estimable.network, max(map(len, estimable.records.parts))
+    if not isinstance(network.noise, Arma) or estimable.options.names_parameters:
+        return []
+    slowest = max(radius([1.0, *best.p[d]]) for _, d in network.noise_filters)
+    if slowest < 1 - _DRIFTING / samples or not (estimable.runs_freely and estimable.assumes_rest):
+        return []
+    plain = replace(estimable.plain, options=replace(estimable.options, disturbance=True))
+    start = converge(plain, Estimate(carried(network, best.p, plain.network)))
+    found = best_under_disturbance(plain, start)
+    found = Fitted(found.estimable, converge(found.estimable, found.estimate))
+    if not np.isfinite(found.estimate.cost):
+        return []
+    return response_findings(found, uncertainty_of(found.estimable, found.estimate), ())[1]

@@ -170,16 +170,24 @@ def limits_reached(u: np.ndarray) -> dict[float, float]:
         if there < max(10, len(some) / 50) or there <= 3 * (near - there):
             continue
         starts, ends = runs(u == limit)  # a sine only touches its peaks
-        if np.max(ends - starts) > 3 and _creeps(u, moving) and not _rests_between(some, low, high):
+        if (
+            np.max(ends - starts) > 3
+            and _creeps(u, moving)
+            and not _rests_between(some, int(there))
+        ):
             found[limit] = float(there / len(some))
     return found
 
 
-def _rests_between(u: np.ndarray, low: float, high: float) -> bool:
-    """Whether an input often holds still away from its limits too, as planned ramps do."""
-    inside = (u[1:] > low) & (u[1:] < high)
+def _rests_between(u: np.ndarray, at_limit: int) -> bool:
+    """Whether an input holds still about as long away from its limits, as planned ramps do.
+
+    A controller behind a coarse sensor stands still too, but at no one level for that long.
+    """
+    inside = (u[1:] > u.min()) & (u[1:] < u.max())
     starts, ends = runs(inside & (np.diff(u) == 0))
-    return bool(np.sum((ends - starts)[ends - starts >= 8]) > 0.3 * np.count_nonzero(inside))
+    holds = (ends - starts)[ends - starts >= 8]
+    return bool(holds.sum() > 0.3 * np.count_nonzero(inside) and at_limit <= 5 * holds.max())
 
 
 def _creeps(u: np.ndarray, moving: np.ndarray) -> bool:

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from pyident import Dataset, InputError, excite
+from pyident.data import faults
 from pyident.data.checks import diagnose
 from pyident.data.recordings import recordings
 from pyident.data.survey import informative_segments
@@ -198,3 +199,10 @@ def test_a_coarse_output(levels):
 def test_a_slow_sensor_in_a_fast_log(levels):
     y = plant(levels) + noise()
     assert "every 15 s" in told(levels, y[K // 15 * 15])["slow-sensor"]
+
+
+def test_planned_ramps_between_levels_are_no_saturation():
+    corners = np.cumsum([0, *[60, 20] * 12])[:-1]
+    levels = np.random.default_rng(0).uniform(0, 10, 12).repeat(2)
+    u = np.interp(np.arange(corners[-1]), corners, levels)
+    assert not faults.limits_reached(u)

@@ -32,6 +32,7 @@ _TOO_LITTLE = "the input moves too little for all else that moves the output"
 _CLEAR_PLAY, _WIDE_PLAY = 8.0, 0.1
 # Under even steps a curve gains about as much.
 _AS_GOOD = 0.7
+_TELLING = 20_000
 
 
 def without_idle_paths(fitted: FittedBlocks) -> tuple[FittedBlocks, list[Finding]]:
@@ -216,8 +217,11 @@ def _without_noise_model(fitted: FittedBlocks) -> FittedBlocks:
 
 
 def _explains_little(fitted: FittedBlocks, o: int) -> bool:
-    errors = _without_noise_model(fitted).errors[o]
-    return not np.nanstd(errors.values) < 0.9 * errors.spread
+    """A response that shows in a part of a long record needs no further test."""
+    brief = fitted.estimable.on(fitted.estimable.records.excerpt(_TELLING))
+    y = np.concatenate([part.y_matrix[:, o] for part in brief.records.parts])
+    run = free_run(brief, fitted.estimate.p, brief.records.u)[:, o]
+    return not np.nanstd(y - run) < 0.9 * np.nanstd(y)
 
 
 def _effects(fitted: FittedBlocks, o: int) -> np.ndarray:

@@ -17,9 +17,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pyident.analysis.arma import guess_arma
+from pyident.analysis.arma import WHITE, ArmaModel, guess_arma
 from pyident.analysis.correlation import whiteness
 from pyident.analysis.events import Event, likely_events
+from pyident.analysis.uncertainty import NUDGE, ColourLeft
 from pyident.analysis.whitening import WIDEST_ANGLE, Colour, Whitener
 from pyident.engine.filters import filtered
 from pyident.engine.lm import levenberg_marquardt
@@ -294,15 +295,42 @@ def predicting_colour(errors: Errors, disturbance: Disturbance) -> tuple[Colour,
     colour = colour if colour.white else _coloured(errors, disturbance, True).disturbance.colour
     if colour.white:
         return colour, np.empty((0, 0))
-    regression = _Regression(errors, disturbance, _HEAD)
-    here, moves = regression.at(colour).innovations, 1e-4 * np.eye(len(colour.angles))
+    moves = 1e-4 * np.eye(len(colour.angles))
     nudged = [colour.at(colour.angles + each) for each in moves]
-    slopes = np.array([regression.at(each).innovations - here for each in nudged]) / here.std()
     changes = np.array(
         [np.append(each.c[1:] - colour.c[1:], each.d[1:] - colour.d[1:]) for each in nudged]
     )
-    information = slopes @ slopes.T * len(errors.values) / len(here) + moves**2
+    information = _information(_Regression(errors, disturbance, _HEAD), colour)
+    information = 1e-8 * information * max(len(errors.values) / _HEAD, 1) + moves**2
     return colour, changes.T @ np.linalg.solve(information, changes)
+
+
+@np.errstate(all="ignore")
+def colour_left(errors: Errors, disturbance: Disturbance) -> ColourLeft:
+    """What the limit on whitening leaves: the most likely colour over the one that was used."""
+    used = disturbance.colour
+    if not (len(used.angles) and _enough(errors)):
+        return ColourLeft(WHITE)
+    regression = _Regression(replace(errors, dither=0.0), disturbance, _HEAD)
+    likely = regression.best([used]).disturbance.colour
+    information = _information(regression, likely) + np.eye(len(used.angles)) / WIDEST_ANGLE**2
+    if not np.isfinite(information).all():
+        return ColourLeft(WHITE)
+    strengths, directions = np.linalg.eigh(information)
+    moves = NUDGE * (directions / np.sqrt(strengths)).T
+    found, *nudged = (
+        ArmaModel(np.convolve(each.c, used.stationary_d), np.convolve(each.stationary_d, used.c))
+        for each in (likely, *(likely.at(likely.angles + move) for move in moves))
+    )
+    return ColourLeft(found, tuple(nudged))
+
+
+def _information(regression: _Regression, colour: Colour) -> np.ndarray:
+    """Fisher's, on the colour's angles."""
+    here = regression.at(colour).innovations
+    nudged = (colour.at(colour.angles + each) for each in 1e-4 * np.eye(len(colour.angles)))
+    slopes = np.array([regression.at(each).innovations - here for each in nudged])
+    return slopes @ slopes.T / (1e-4 * here.std()) ** 2
 
 
 def spikes(errors: Errors) -> tuple[tuple[int, int], ...]:

@@ -1,6 +1,8 @@
 """The covariance of least-squares estimates, also where the residuals are coloured.
 
 It is H⁻¹·M·H⁻¹, with H = JᵀJ, and M = JᵀΣJ for the Σ of an ARMA fit of the residuals.
+Residuals that were whitened may keep a colour too faint for that fit to find, and yet strong at
+the low frequencies that tell a gain. Then the colour that is known to be left sets a least M.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,8 +25,21 @@ _OUTLIER = 3.0
 # The fit takes up a drift's slowest part, so the noise may be this many times its residuals.
 _MOST_HIDDEN = 10.0
 _MOST_TAKEN = 0.3
+# In standard deviations of a colour.
+NUDGE = 0.01
+# At 95%, Student's t² is z²·(1 + (z² + 1)/4·v), where v is the relative variance of the variance.
+# That series is followed down to four degrees of freedom, where v is a half.
+_STUDENT, _MOST_DOUBT = (1.96**2 + 1) / 4, 0.5
 
 Rows = Callable[[int], Iterable[np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class ColourLeft:
+    """In one output's whitened residuals. `nudged` are moved along each axis of its own doubt."""
+
+    colour: ArmaModel
+    nudged: tuple[ArmaModel, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +73,7 @@ def uncertainty_at(
     gauge: np.ndarray | None = None,
     priors: np.ndarray | None = None,
     tolerance: float = NULL,
+    left: Sequence[ColourLeft] = (),
 ) -> Uncertainty:
     """For the engine's residuals at their optimum, where `factor` may be known already.
 
@@ -103,6 +119,7 @@ def uncertainty_at(
             priors=priors,
             tolerance=tolerance,
             scale=scale,
+            left=left,
         )
         return replace(found, undetermined=np.pad(found.undetermined, (0, len(theta) - shared)))
 
@@ -113,7 +130,7 @@ def uncertainty_at(
             yield wide
 
     return uncertainty(
-        factor.jacobian, errors, rows_of, gauge=gauge, priors=priors, tolerance=tolerance
+        factor.jacobian, errors, rows_of, gauge=gauge, priors=priors, tolerance=tolerance, left=left
     )
 
 
@@ -126,6 +143,7 @@ def uncertainty(
     priors: np.ndarray | None = None,
     tolerance: float = NULL,
     scale: np.ndarray | None = None,
+    left: Sequence[ColourLeft] = (),
 ) -> Uncertainty:
     """For any least-squares problem.
 
@@ -134,6 +152,7 @@ def uncertainty(
     zero where unobserved; without it the errors count as white. The estimate obeys gauge·dθ = 0,
     and `priors` are extra rows of J. A direction weaker than `tolerance` has no effect.
     Where further unknowns have been eliminated from J, `scale` holds the norms of all columns.
+    `left` is given for each output, where the residuals were whitened.
     """
     size, scale = jacobian.shape[1], column_norms(jacobian) if scale is None else scale
     unknowns, scale = len(scale), scale[:size]
@@ -147,7 +166,7 @@ def uncertainty(
     basis = whitening / scale[:, None]
 
     whitened = rows and (lambda record: (each @ basis for each in rows(record)))
-    middle = _middle(jacobian @ basis, errors, whitened, unknowns - size)
+    middle = _middle(jacobian @ basis, errors, whitened, unknowns - size, left)
     middle += (priors @ basis).T @ (priors @ basis)
     covariance = basis @ middle @ basis.T
     return Uncertainty(
@@ -166,7 +185,11 @@ def involved(tolerance: float) -> float:
 
 
 def _middle(
-    jacobian: np.ndarray, errors: Sequence[np.ndarray], rows: Rows | None, hidden: int
+    jacobian: np.ndarray,
+    errors: Sequence[np.ndarray],
+    rows: Rows | None,
+    hidden: int,
+    left: Sequence[ColourLeft],
 ) -> np.ndarray:
     ny, size = errors[0].shape[1], jacobian.shape[1]
     if not size:
@@ -177,29 +200,70 @@ def _middle(
     if rows is None:
         return jacobian.T @ jacobian * variances.mean()
     colours = [best_arma([each[:, i] for each in errors]) for i in range(ny)]
-    if ny == 1 and colours[0].white:
+    white = ny == 1 and colours[0].white
+    if white and not left:
         return jacobian.T @ jacobian * variances[0]
 
-    # The ARMA fit of a smooth misfit may imply any variance; the residuals' own is its limit.
     longest = min(max(map(len, errors)), _MOST_SAMPLES)
-    gains = [np.sum(filtered(each.c, each.d, impulse(longest)) ** 2) for each in colours]
-    shares = np.minimum([each.share for each in colours], _MOST_HIDDEN / np.array(gains))
     values, vectors = np.linalg.eigh(_correlations(errors, colours))
-    mixing = np.sqrt(shares * variances)[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    mixing = np.sqrt(variances)[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
-    middle = np.zeros((size, size))
-    for record, each in enumerate(errors):
-        filters = [Filter(colour.c, colour.d) for colour in colours]
+    def gains(of: Sequence[ArmaModel]) -> np.ndarray:
+        return np.array([np.sum(filtered(each.c, each.d, impulse(longest)) ** 2) for each in of])
+
+    # The ARMA fit of a smooth misfit may imply any variance; the residuals' own is its limit.
+    options = [(colours, np.minimum([e.share for e in colours], _MOST_HIDDEN / gains(colours)))]
+    if left:
+        known = [each.colour for each in left]
+        moved = [[*known[:i], e, *known[i + 1 :]] for i in range(ny) for e in left[i].nudged]
+        shares = 1 / gains(known)
+        options += [(each, shares) for each in (known, *moved)]
+    noises = [(each, np.sqrt(shares)[:, None] * mixing) for each, shares in options]
+    middle, *others = _products(rows, list(map(len, errors)), size, noises)
+    if white:
+        middle = jacobian.T @ jacobian * variances[0]
+    else:
+        # Each unknown takes up one correlation length of the noise. That makes the residuals look
+        # smaller and quicker than the noise is; and the colour is uncertain, as in Student's t.
+        taken = np.trace(middle) * (1 + hidden / size) / max(squares.sum(), 1e-300)
+        taken = min(taken, _MOST_TAKEN)
+        middle = middle * (1 + 4 * taken / (size + hidden)) / (1 - taken) ** 2
+    if not (others and np.isfinite(others).all()):
+        return middle
+    values, vectors = np.linalg.eigh(_with_doubt(*others) - middle)
+    return middle + (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def _products(
+    rows: Rows,
+    lengths: Sequence[int],
+    size: int,
+    noises: Sequence[tuple[Sequence[ArmaModel], np.ndarray]],
+) -> np.ndarray:
+    """JᵀΣJ for each noise: the outputs' colours, and the matrix that mixes their innovations."""
+    found, ny = np.zeros((len(noises), size, size)), len(noises[0][0])
+    every = [colour for colours, _ in noises for colour in colours]
+    for record, length in enumerate(lengths):
+        banks = [[Filter(each.c, each.d) for each in colours] for colours, _ in noises]
         # The filters ring on after the record, as the noise before it reached into it.
-        tail = np.zeros((_memory(colours, len(each)) * ny, size))
+        tail = np.zeros((_memory(every, length) * ny, size))
         for chunk in chain(rows(record), [tail]):
-            coloured = np.stack([f(chunk[i::ny]) for i, f in enumerate(filters)], axis=-1)
-            mixed = (coloured @ mixing).transpose(0, 2, 1).reshape(-1, size)
-            middle += mixed.T @ mixed
-    # Each unknown takes up one correlation length of the noise. That makes the residuals look both
-    # smaller and quicker than the noise is; and the colour is itself uncertain, as in Student's t.
-    taken = min(np.trace(middle) * (1 + hidden / size) / max(squares.sum(), 1e-300), _MOST_TAKEN)
-    return middle * (1 + 4 * taken / (size + hidden)) / (1 - taken) ** 2
+            for total, filters, (_, mixing) in zip(found, banks, noises, strict=True):
+                coloured = np.stack([f(chunk[i::ny]) for i, f in enumerate(filters)], axis=-1)
+                mixed = (coloured @ mixing).transpose(0, 2, 1).reshape(-1, size)
+                total += mixed.T @ mixed
+    return found
+
+
+def _with_doubt(middle: np.ndarray, *nudged: np.ndarray) -> np.ndarray:
+    """Widened in each direction by Student's t, with Satterthwaite's degrees of freedom."""
+    values, vectors = np.linalg.eigh(middle)
+    kept = values > 1e-12 * values.max()
+    root, inverse = (vectors[:, kept] * values[kept] ** power for power in (0.5, -0.5))
+    changes = [inverse.T @ (each - middle) @ inverse / NUDGE for each in nudged]
+    doubts, axes = np.linalg.eigh(sum((each @ each for each in changes), 0 * root.T @ root))
+    root = root @ axes
+    return (root * (1 + _STUDENT * np.minimum(doubts, _MOST_DOUBT))) @ root.T
 
 
 def _correlations(errors: Sequence[np.ndarray], colours: Sequence[ArmaModel]) -> np.ndarray:

@@ -50,6 +50,17 @@ def test_a_disturbance_is_named_and_leaves_the_model_alone(added, kind, event):
     np.testing.assert_allclose(result.disturbance, added - added.mean(), atol=0.5)
 
 
+def test_the_limit_on_whitening_does_not_narrow_the_interval_of_the_gain():
+    """No fit beats Cramér and Rao's bound, and the colour's own doubt adds only a little."""
+    result = fit(Dataset(U, 30 + lagged(U) + lfilter([0.2], [1, -0.9], SHOCKS)), "fopdt")
+    assert str(result.model.noise) == "arma(0,1)"
+    (d1,), response = values(result, ["d1"]), lagged(U)
+    slopes = [response / 2, lagged(U, tau=20.01) - response, np.gradient(response), K * 0 + 1]
+    whitened = lfilter([1, d1], [1], slopes)[:, 1:]
+    bound = 0.2 * SHOCKS.std() * np.linalg.inv(whitened @ whitened.T)[0, 0] ** 0.5
+    assert 1 < result.parameters["gain"].std / bound < 1.15
+
+
 def test_a_plain_fit_says_when_a_disturbance_has_bent_it():
     drifting, noisy = Y + K / 30, Y + lfilter([0.1], [1, -0.8], SHOCKS)
     assert codes(fit(Dataset(U, drifting), "fopdt", noise="none").cautions) == [

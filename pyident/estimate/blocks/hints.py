@@ -10,7 +10,8 @@ from pyident.analysis.disturbance import Errors, Explained, explained
 from pyident.engine.filters import filtered
 from pyident.engine.run import run
 from pyident.estimate.blocks.estimable import BlockEstimable
-from pyident.estimate.core.disturbance import Fitted, errors_of
+from pyident.estimate.core.disturbance import Fitted
+from pyident.estimate.core.objective import errors_of
 from pyident.models.blocks.backlash import Backlash
 from pyident.models.blocks.simulation import respond
 from pyident.models.guesses.instrumental import correlation_time

@@ -18,18 +18,16 @@ from pyident.analysis.disturbance import (
     renew,
 )
 from pyident.data.faults import is_noise_free
-from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
+from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.estimator import Estimator
+from pyident.estimate.core.objective import errors_of
 from pyident.estimate.core.optimise import converge, refine
 from pyident.estimate.core.records import Records
-from pyident.estimate.core.whitened import all_rows
 from pyident.models.noise import Arma
 
 _MOST_ROUNDS, _MOST_STEPS = 6, 25
 # In twice the log-likelihood.
 _WORTHWHILE, _TOLERANCE = 0.5, 0.05
-# Beyond so many unknowns, those of single recordings are taken as known.
-_MOST_SLOPES = 60
 # Among the errors of a model, only an event this many times their size is real.
 _TOWERING = 8.0
 # No disturbance is so like a response that a plain fit could leave only this share of it.
@@ -78,33 +76,6 @@ class Fitted(Generic[Kind]):
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("estimable", "estimate", "rivals")}
-
-
-def errors_of(
-    estimable: Estimable, estimate: Estimate, slopes: bool = False, most: int | None = None
-) -> list[Errors]:
-    """Each output's free-run errors; of the first `most` samples of each record, if given."""
-    residuals = estimable.free_run_residuals(estimate.p)
-    theta, ny = residuals.pack(estimate.initial), len(estimable.spread)
-    measured = np.concatenate([part.y_matrix[:most] for part in estimable.records.parts])
-    firsts = np.cumsum([0, *(len(rows[:most]) for rows in residuals.records)])
-    if not slopes:
-        values = np.concatenate([each[:most] for each in plain_errors(residuals, theta)])
-        whole = np.concatenate([np.empty((*values.shape, 0)), values[:, :, None]], axis=2)
-    else:
-        width = residuals.size if residuals.size <= _MOST_SLOPES else len(residuals.free)
-        whole = np.zeros((len(measured), ny, width + 1))
-        for record, rows in enumerate(residuals.records):
-            own, columns = all_rows(residuals, theta, record, most), residuals.columns(record)
-            own[:, :, -1] = np.where(
-                rows[:most, -ny:] > 0, np.nan_to_num(own[:, :, -1], nan=np.inf), np.nan
-            )
-            kept = [at for at, column in enumerate(columns[:-1]) if column < width]
-            places = [*(columns[at] for at in kept), width]
-            whole[firsts[record] : firsts[record + 1], :, places] = own[:, :, [*kept, -1]]
-    return [
-        Errors(whole[:, i, -1], measured[:, i], whole[:, i, :-1], firsts[:-1]) for i in range(ny)
-    ]
 
 
 @np.errstate(all="ignore")

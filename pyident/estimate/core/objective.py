@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident.analysis.disturbance import Errors, colour_left
 from pyident.analysis.uncertainty import Uncertainty, uncertainty, uncertainty_at
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares, Solution
@@ -13,11 +14,14 @@ from pyident.engine.residuals import Residuals
 from pyident.estimate.core.descent import descend
 from pyident.estimate.core.estimable import Estimable, Estimate, plain_errors
 from pyident.estimate.core.monitor import Monitor, check
+from pyident.estimate.core.whitened import all_rows
 from pyident.models.parameters import Parameter, Parameters
 
 _NORMAL_MAD = 0.6745
 # In squared standard deviations. Differences are too coarse for a tighter one.
 _TOLERANCE_OF_DIFFERENCES = 1e-3
+# Beyond so many unknowns, those of single recordings are taken as known.
+_MOST_SLOPES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +180,33 @@ def error_sizes(estimable: Estimable, errors: list[np.ndarray]) -> np.ndarray:
     return found
 
 
+def errors_of(
+    estimable: Estimable, estimate: Estimate, slopes: bool = False, most: int | None = None
+) -> list[Errors]:
+    """Each output's free-run errors; of the first `most` samples of each record, if given."""
+    residuals = estimable.free_run_residuals(estimate.p)
+    theta, ny = residuals.pack(estimate.initial), len(estimable.spread)
+    measured = np.concatenate([part.y_matrix[:most] for part in estimable.records.parts])
+    firsts = np.cumsum([0, *(len(rows[:most]) for rows in residuals.records)])
+    if not slopes:
+        values = np.concatenate([each[:most] for each in plain_errors(residuals, theta)])
+        whole = np.concatenate([np.empty((*values.shape, 0)), values[:, :, None]], axis=2)
+    else:
+        width = residuals.size if residuals.size <= _MOST_SLOPES else len(residuals.free)
+        whole = np.zeros((len(measured), ny, width + 1))
+        for record, rows in enumerate(residuals.records):
+            own, columns = all_rows(residuals, theta, record, most), residuals.columns(record)
+            own[:, :, -1] = np.where(
+                rows[:most, -ny:] > 0, np.nan_to_num(own[:, :, -1], nan=np.inf), np.nan
+            )
+            kept = [at for at, column in enumerate(columns[:-1]) if column < width]
+            places = [*(columns[at] for at in kept), width]
+            whole[firsts[record] : firsts[record + 1], :, places] = own[:, :, [*kept, -1]]
+    return [
+        Errors(whole[:, i, -1], measured[:, i], whole[:, i, :-1], firsts[:-1]) for i in range(ny)
+    ]
+
+
 def _known_noise(estimable: Estimable) -> np.ndarray:
     known = estimable.options.noise_std
     return np.array([known.get(name, np.nan) for name in estimable.records.first.outputs])
@@ -194,6 +225,10 @@ def uncertainty_of(estimable: Estimable, estimate: Estimate) -> Uncertainty:
         factor = residuals.linearise(residuals.pack(estimate.initial))
     elif estimate.segmented is None:
         factor = factor.without_rows(len(priors))
+    left = []
+    if estimate.segmented is None and not all(each.colour.white for each in estimable.disturbances):
+        pairs = zip(errors_of(estimable, estimate, True), estimable.disturbances, strict=True)
+        left = [colour_left(*pair) for pair in pairs]
 
     def under(gauge: np.ndarray) -> Uncertainty:
         if estimate.segmented is not None:
@@ -201,7 +236,7 @@ def uncertainty_of(estimable: Estimable, estimate: Estimate) -> Uncertainty:
             return uncertainty(factor.jacobian, errors, None, gauge=gauge, tolerance=tolerance)
         theta = residuals.pack(estimate.initial)
         return uncertainty_at(
-            residuals, theta, factor, gauge=gauge, priors=priors, tolerance=tolerance
+            residuals, theta, factor, gauge=gauge, priors=priors, tolerance=tolerance, left=left
         )
 
     found = under(gauge := estimable.normalisation(p, factor))

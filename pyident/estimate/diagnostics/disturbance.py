@@ -20,7 +20,8 @@ from pyident.analysis.events import Event
 from pyident.analysis.validate import missed_response, not_white
 from pyident.data.faults import is_noise_free
 from pyident.engine.filters import filtered
-from pyident.estimate.core.disturbance import Fitted, errors_of
+from pyident.estimate.core.disturbance import Fitted
+from pyident.estimate.core.objective import errors_of
 
 # As shares of the response: a disturbance that is worth a word, and a change that matters.
 _NOTABLE, _MATERIAL = 0.1, 0.15

@@ -5,13 +5,14 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident.analysis.correlation import CorrelationTest
 from pyident.analysis.scores import Scores, Trace
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import recordings
-from pyident.models.arguments import matched, whole_number
+from pyident.models.arguments import matched
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model, ModelLike, as_model
 
@@ -59,7 +60,7 @@ def validate(
         <RMSE 0.05; fit 86.09 %>
     """
     model = as_model(model)
-    init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
+    init, steps = require.whole_number("init", init, 0), require.whole_number("steps", steps, 1)
     given = data if isinstance(data, list | tuple) else [data]
     if isinstance(model, Physical):
         parts = model.recordings(given, per_recording, start_time)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident._support.text import measured, number
@@ -25,7 +26,6 @@ from pyident.cli.options import (
     assignments,
     check_outputs,
     option,
-    parse_number,
     parse_range,
     per_file,
     start_times,
@@ -122,7 +122,7 @@ def command(
         raise InputError(f"--noise names {len(models)} noise models; keep one.")
     known = assignments([each for each in noise or () if each not in models], "--noise", "PORT=STD")
     noisy = {
-        name.strip(): parse_number(text, f"--process-noise {name}") if equals else None
+        name.strip(): require.parsed(f"--process-noise {name}", text) if equals else None
         for name, equals, text in (each.partition("=") for each in process_noise or ())
     }
     plant = Plant(source, **vars(settings))
@@ -130,7 +130,7 @@ def command(
         extended_class(plant, modelica)
     for name in profile or ():
         plant.parameter(name.partition("@")[0])
-    held = {n: parse_number(given.pop(n), f"--set {n}") for n in plant.inputs if n in given}
+    held = {n: require.parsed(f"--set {n}", given.pop(n)) for n in plant.inputs if n in given}
     data = [_read(reading, file, plant, inputs or (), outputs or (), held) for file in files]
     with open_executor(scheduler, jobs) as executor:
         result = calibrate(
@@ -138,7 +138,7 @@ def command(
             per_recording=per_file(per_recording), start_time=start_times(start_time),
             initial=initial, settle=settle, solver=solver, process_noise=noisy,
             noise=next(iter(models), None), loss=loss, max_iterations=max_iterations,
-            noise_std={name: parse_number(text, f"--noise {name}") for name, text in known.items()},
+            noise_std={name: require.parsed(f"--noise {name}", text) for name, text in known.items()},
             starts=starts, shooting=shooting, derivatives=derivatives, seed=seed, executor=executor,
         )  # fmt: skip
     written = {"model": out and result.model.save(out), "fmu": fmu and result.plant.to_fmu(fmu)}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
 from pyident.cli.filter import NoiseOption, Repeated, StartTimeOption, intervals, modelled, numbers
@@ -14,7 +15,6 @@ from pyident.cli.options import (
     assignments,
     check_outputs,
     option,
-    parse_number,
 )
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
 
@@ -120,7 +120,7 @@ def command(
 
         signals, found = designed(
             model, free or None, ranges, samples=length, tries=tries, seed=seed, **planned,
-            hold=parse_number(hold, "--hold") if hold else None,
+            hold=require.parsed("--hold", hold) if hold else None,
             other_inputs=held, rate_limits=numbers(rate_limits, "--rate-limit"),
             output_limits=intervals(output_limits, "--output-limit"),
         )  # fmt: skip
@@ -163,7 +163,7 @@ def _pair(text: str, flag: str) -> tuple[float, float]:
     first, colon, second = text.partition(":")
     if not colon:
         raise InputError(f"{flag} needs two numbers as LOW:HIGH, not {text!r}.")
-    return parse_number(first, flag), parse_number(second, flag)
+    return require.parsed(flag, first), require.parsed(flag, second)
 
 
 def _described(data: "Dataset", name: str) -> list[Any]:

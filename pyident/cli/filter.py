@@ -5,13 +5,13 @@ from typing import Annotated, Any
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     assignments,
     check_outputs,
     option,
-    parse_number,
     parse_range,
 )
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
@@ -134,15 +134,15 @@ def modelled(
     if is_saved and settings != PlantSettings():
         raise InputError("A saved model takes none of a plant's options but --set.")
     model = load(source) if is_saved else Plant(source, **vars(settings))
-    held = {n: parse_number(given.pop(n), f"--set {n}") for n in model.inputs if n in given}
+    held = {n: require.parsed(f"--set {n}", given.pop(n)) for n in model.inputs if n in given}
     if isinstance(model, Plant):
         return model.with_parameters(given), held
-    changed = {name: parse_number(text, f"--set {name}") for name, text in given.items()}
+    changed = {name: require.parsed(f"--set {name}", text) for name, text in given.items()}
     return model.with_values(changed) if changed else model, held
 
 
 def numbers(options: Repeated, flag: str) -> dict[str, float]:
-    return {name: parse_number(text, flag) for name, text in assignments(options, flag).items()}
+    return {name: require.parsed(flag, text) for name, text in assignments(options, flag).items()}
 
 
 def intervals(options: Repeated, flag: str) -> dict[str, tuple[float, float]]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.cli.answer import Answer, parameters_json, scores_json, table
@@ -23,7 +24,6 @@ from pyident.cli.options import (
     assignments,
     check_outputs,
     option,
-    parse_number,
     parse_range,
 )
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
@@ -89,7 +89,7 @@ def command(
     from pyident.workflows.load import read_model
 
     check_outputs(out, report, sources=files)
-    fixed = {n: parse_number(v, f"--fix {n}") for n, v in assignments(fix, "--fix").items()}
+    fixed = {n: require.parsed(f"--fix {n}", v) for n, v in assignments(fix, "--fix").items()}
     ranges = assignments(bound, "--bound", "NAME=LOW:HIGH")
     bounds = {name: parse_range(text, f"--bound {name}") for name, text in ranges.items()}
     first = read_model(start) if start else None

@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import assignments, check_outputs, option, parse_number
+from pyident.cli.options import assignments, check_outputs, option
 
 
 def command(
@@ -41,7 +42,7 @@ def command(
         raise InputError("--dt and --count are for the coefficients; give --steps CSV too.")
     check_outputs(steps, sources=[model])
     given = assignments(at, "--at", "INPUT=VALUE")
-    point = {name: parse_number(text, "--at") for name, text in given.items()}
+    point = {name: require.parsed("--at", text) for name, text in given.items()}
     loaded = load(model)
     found = interaction(loaded, disturbances=disturbance or (), at=point)
     text = [

@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
-from pyident._support.text import as_float
 from pyident.cli.answer import Answer
 
 ReportOption = Annotated[
@@ -88,20 +88,13 @@ def assignments(texts: Iterable[str] | None, flag: str, form: str = "NAME=VALUE"
     return found
 
 
-def parse_number(text: str, flag: str) -> float:
-    value = as_float(text)
-    if math.isnan(value):
-        raise InputError(f"{flag} needs a number, not {text!r}.")
-    return value
-
-
 def parse_range(text: str, flag: str) -> tuple[float, float]:
     """LOW:HIGH, where a side left out is unbounded."""
     low_text, colon, high_text = (part.strip() for part in text.partition(":"))
     if not colon:
         raise InputError(f"{flag} needs a range LOW:HIGH, not {text!r}.")
-    low = parse_number(low_text, flag) if low_text else -math.inf
-    high = parse_number(high_text, flag) if high_text else math.inf
+    low = require.parsed(flag, low_text) if low_text else -math.inf
+    high = require.parsed(flag, high_text) if high_text else math.inf
     if low >= high:
         raise InputError(f"{flag} needs LOW below HIGH, not {text!r}.")
     return low, high
@@ -136,7 +129,7 @@ def per_file(texts: Iterable[str] | None) -> dict[str, Any]:
     """Each parameter's known values; None where they are not given."""
     pairs = (text.partition("=") for text in texts or ())
     return {
-        name.strip(): [parse_number(each, "--per-recording") for each in values.split(",")]
+        name.strip(): [require.parsed("--per-recording", each) for each in values.split(",")]
         if equals
         else None
         for name, equals, values in pairs

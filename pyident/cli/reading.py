@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pyident._support import require
 from pyident.cli.answer import Answer
-from pyident.cli.options import assignments, option, parse_number, with_group
+from pyident.cli.options import assignments, option, with_group
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset
@@ -96,10 +97,10 @@ class Reading:
         """The options that were given, as `pyident.read` takes them."""
         given = {name: value for name, value in vars(self).items() if value not in (None, [])}
         if self.before and len(self.before) == 1 and "=" not in self.before[0]:
-            given["before"] = parse_number(self.before[0], "--before")
+            given["before"] = require.parsed("--before", self.before[0])
         elif self.before:
             values = assignments(self.before, "--before", "COL=VALUE")
-            given["before"] = {name: parse_number(v, "--before") for name, v in values.items()}
+            given["before"] = {name: require.parsed("--before", v) for name, v in values.items()}
         if self.intersample and len(self.intersample) == 1 and "=" not in self.intersample[0]:
             given["intersample"] = self.intersample[0]
         elif self.intersample:

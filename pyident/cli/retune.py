@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
@@ -15,7 +16,6 @@ from pyident.cli.options import (
     assignments,
     check_outputs,
     option,
-    parse_number,
     parse_range,
 )
 from pyident.cli.reading import Reading, reads_logs
@@ -76,7 +76,7 @@ def command(
             data = replace(reading, setpoint="SP").read(file, op, pv)
     found = retune(
         data,
-        current={name: parse_number(text, "--current") for name, text in given.items()} or None,
+        current={name: require.parsed("--current", text) for name, text in given.items()} or None,
         structure=model,
         controller=controller,
         rule=rule,

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
 from pyident._support.text import number, with_unit
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import assignments, check_outputs, parse_number
+from pyident.cli.options import assignments, check_outputs
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import read_inputs
 from pyident.cli.reading import Reading, reads_logs
@@ -128,14 +129,13 @@ def _saved_model(source: str, settings: PlantSettings) -> "Model | None":
 def _free_run(plant: "Plant", duration: float | None, dt: float | None) -> dict[str, Any]:
     """A run with no input signal. What is not said comes from the FMU's default experiment."""
     from pyident.data.dataset import sample_time
-    from pyident.plants.simulator import positive
 
     experiment = plant.archive.description
     if duration is None and experiment.stop_time is None:
         raise InputError("Give the inputs with --input FILE, or a length with --duration SECONDS.")
     if duration is None:
         duration = (experiment.stop_time or 0.0) - experiment.start_time
-    positive(duration, "--duration")
+    require.positive_or_none("--duration", duration)
     dt = sample_time(experiment.step or duration / _DEFAULT_STEPS if dt is None else dt)
     return {"dt": dt, "samples": math.floor(min(duration / dt, 1e18) + 1e-9) + 1}
 
@@ -155,7 +155,7 @@ def _run_model(
         raise InputError("A saved model needs its inputs: give them with --input FILE.")
     for name in set(u.inputs) - set(model.inputs):
         raise unknown("input", name, model.inputs, "the model")
-    numbers = {name: parse_number(text, f"--set {name}") for name, text in given.items()}
+    numbers = {name: require.parsed(f"--set {name}", text) for name, text in given.items()}
     held = {name: np.full(len(u), numbers.pop(name)) for name in model.inputs if name in numbers}
     if missing := [name for name in model.inputs if name not in u.inputs and name not in held]:
         raise InputError(

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
+from pyident._support import require
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     ReportOption,
     assignments,
     check_outputs,
     option,
-    parse_number,
     parse_range,
 )
 
@@ -104,7 +104,7 @@ def command(
         mv=mv,
         cv=cv,
         disturbances=disturbance or (),
-        at={name: parse_number(text, "--at") for name, text in point.items()},
+        at={name: require.parsed("--at", text) for name, text in point.items()},
         rule=rule,
         controller=controller,
         closed_loop_time=closed_loop_time,

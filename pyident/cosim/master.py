@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError, RunError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding, warn
 from pyident.cosim.accuracy import controlled, coupling_notes, free_the_step
-from pyident.cosim.components import settings
 from pyident.cosim.components.online import ModelBased
 from pyident.cosim.loop import run_loop
 from pyident.cosim.python_member import PythonMember, packed
@@ -281,7 +281,7 @@ class Cosimulation:
 
 
 def _share(tolerance: Any) -> float:
-    if settings.positive("tolerance", tolerance) >= 1:
+    if require.positive("tolerance", tolerance) >= 1:
         raise InputError(f"tolerance is a share of a range, such as 1e-3, not {tolerance:g}.")
     return float(tolerance)
 
@@ -293,7 +293,7 @@ def _clock(wiring: Connections, duration: float | None, dt: float | None) -> Clo
     if duration is None:
         reason = "The system states no stop time. " if system else ""
         raise InputError(f"{reason}Give the duration, in seconds.")
-    duration = settings.positive("duration", duration)
+    duration = require.positive("duration", duration)
     rates = {name: member.dt for name, member in wiring.members.items()}
     if dt is None and system and ("dt" in system.settings.attrib or not any(rates.values())):
         dt = system.step(duration)

@@ -7,10 +7,10 @@ from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed, unknown
-from pyident.cosim.components import settings
 from pyident.cosim.components.online import ModelBased
 from pyident.cosim.components.sources import Playback, Source
 from pyident.cosim.members import ModelBasedMember, SourceMember, SystemMember
@@ -153,7 +153,7 @@ class Connections:
         for name, period in periods.items():
             if name not in plants:
                 raise unknown("plant", name, plants, "the loop, but `periods` names it")
-            self.members[name].dt = settings.positive(f"The period of {name}", period)
+            self.members[name].dt = require.positive(f"The period of {name}", period)
 
     def _split(self, name: Any) -> Signal | None:
         """At the end of the longest name of a member that it begins with."""
@@ -191,7 +191,7 @@ class Connections:
             # A factor is the user's own conversion, or a gain from one quantity to another.
             return link if "*" in driver else self._in_unit(link, signal)
         if isinstance(driver, Real):
-            return Link(constant=settings.number(target, driver + 0))
+            return Link(constant=require.finite(target, driver + 0))
         if isinstance(driver, Source) and len(driver.outputs) == 1:
             name = target if target not in self.members else f"{target} (source)"
             self._add(SourceMember.of(name, driver))

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
-from pyident._support.text import as_float
 from pyident.engine.residuals import LOSSES
-from pyident.models.arguments import whole_number
 from pyident.models.parameters import Parameter, resolve
 
 
@@ -47,9 +46,9 @@ class Options:
             raise InputError('Constraints need solver="ipopt"; say that, or leave the solver out.')
         if self.shooting not in ("auto", "single", "multiple"):
             raise unknown("shooting", self.shooting, ("auto", "single", "multiple"))
-        whole_number("max_iterations", self.max_iterations, 1)
-        whole_number("starts", 1 if self.starts is None else self.starts, 1)
-        whole_number("seed", self.seed, 0)
+        require.whole_number("max_iterations", self.max_iterations, 1)
+        require.whole_number("starts", 1 if self.starts is None else self.starts, 1)
+        require.whole_number("seed", self.seed, 0)
 
     @property
     def names_parameters(self) -> bool:
@@ -73,7 +72,7 @@ class Options:
             fixed = old.fixed or lower == upper
             found[old.name] = replace(old, value=value, lower=lower, upper=upper, fixed=fixed)
         for name, given in self.fixed.items():
-            old, value = found[resolve(name, found)], _number(name, given)
+            old, value = found[resolve(name, found)], require.parsed(name, given)
             if not (old.lower <= value <= old.upper and np.isfinite(value)):
                 raise InputError(
                     f"{name} cannot be fixed at {value:g}: it lies from {old.lower:g} to "
@@ -86,14 +85,8 @@ class Options:
 def _bounds(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise InputError(f"The bounds of {name} must be (lower, upper), not {pair!r}.")
-    lower = -np.inf if pair[0] is None else _number(name, pair[0])
-    upper = np.inf if pair[1] is None else _number(name, pair[1])
+    lower = -np.inf if pair[0] is None else require.parsed(name, pair[0])
+    upper = np.inf if pair[1] is None else require.parsed(name, pair[1])
     if lower > upper:
         raise InputError(f"The bounds of {name} are reversed: {lower:g} is above {upper:g}.")
     return lower, upper
-
-
-def _number(name: str, value: Any) -> float:
-    if np.isnan(number := as_float(value)):
-        raise InputError(f"{name} needs a number, not {value!r}.")
-    return number

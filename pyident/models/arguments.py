@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, Protocol
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed
@@ -103,25 +103,12 @@ def input_level(model: HasInputs, u: Any) -> np.ndarray:
     return vector
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-    return int(value)
-
-
 def require_count(block: Any, option: str, least: int, most: int) -> None:
     """Check a frozen block's option, and keep it as a plain int."""
-    value = getattr(block, option)
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= most
-    ):
-        raise InputError(
-            f"{option} of {block.keyword} must be a whole number from {least} to {most}, "
-            f"not {value!r}."
-        )
-    object.__setattr__(block, option, int(value))
+    count = require.whole_number(
+        f"{option} of {block.keyword}", getattr(block, option), least, most
+    )
+    object.__setattr__(block, option, count)
 
 
 def require_flag(block: Any, option: str) -> None:

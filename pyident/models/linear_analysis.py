@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import listed, unknown
-from pyident.models.arguments import whole_number
 from pyident.models.linearised import ON_THE_UNIT_CIRCLE, Linearised, invariant_zeros
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ class TransferFunction:
         """
         from pyident.export.linear import import_control
 
-        control, order = import_control(), whole_number("pade", pade, 0)
+        control, order = import_control(), require.whole_number("pade", pade, 0)
         top, bottom = control.pade(self.delay, order) if self.delay and order else ([1], [1])
         return control.tf(np.polymul(self.num, top), np.polymul(self.den, bottom))
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAl
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding, warn
@@ -25,7 +26,7 @@ from pyident.engine.run import State, begin, run
 from pyident.engine.step import Step
 from pyident.engine.system import Port, System
 from pyident.export.exportable import Exportable
-from pyident.models.arguments import input_level, input_matrix, matched, whole_number
+from pyident.models.arguments import input_level, input_matrix, matched
 from pyident.models.initial import estimated_state
 from pyident.models.linear_analysis import Level, LinearAnalysis
 from pyident.models.linearised import Linearised, settling_samples
@@ -215,8 +216,8 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
 
         The first `init` outputs set the state. Without a noise model this is the free run.
         """
-        data, steps = matched(self, data), whole_number("steps", steps, 1)
-        u, y, init = input_matrix(self, data), data.y_matrix, whole_number("init", init, 0)
+        data, steps = matched(self, data), require.whole_number("steps", steps, 1)
+        u, y, init = input_matrix(self, data), data.y_matrix, require.whole_number("init", init, 0)
         parts = [
             each.follow(u[i], y[i], init, steps)[1] for each, i in self._stretches(data, len(u))
         ]

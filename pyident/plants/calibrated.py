@@ -11,6 +11,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike
 from pyident._support.findings import Finding, warn
@@ -23,7 +24,7 @@ from pyident.engine.system import Port, System
 from pyident.export.files import Export
 from pyident.export.variants import after_settling
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import input_level, input_matrix, whole_number
+from pyident.models.arguments import input_level, input_matrix
 from pyident.models.initial import estimated_state
 from pyident.models.kalman import foretold, noisy_filter, outputs_ahead, with_lines_as_states
 from pyident.models.model import Model
@@ -194,7 +195,7 @@ class CalibratedPlant(Model):
         return in_units_of(self.plant, self.output_ports, u, np.concatenate(runs))
 
     def predict(self, data: Dataset, steps: int = 1, *, init: int = 0) -> np.ndarray:
-        init, steps = whole_number("init", init, 0), whole_number("steps", steps, 1)
+        init, steps = require.whole_number("init", init, 0), require.whole_number("steps", steps, 1)
         parts = self._pieces(data, True)
         runs = [
             self.on(each).follow(each.u_matrix, each.y_matrix, init, steps)[1] for each in parts

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.data.dataset import Dataset, columns
@@ -48,9 +49,7 @@ def input_signals(
 
 def _count(lengths: dict[str, int], samples: int | None) -> int:
     if samples is not None:
-        if not isinstance(samples, int | np.integer) or samples < 1:
-            raise InputError(f"samples must be a whole number above 0, not {samples!r}.")
-        lengths = {**lengths, "the run": int(samples)}
+        lengths = {**lengths, "the run": require.whole_number("samples", samples, 1)}
     if not lengths:
         raise InputError("There is no input signal to tell the length of the run; give samples.")
     first, count = next(iter(lengths.items()))

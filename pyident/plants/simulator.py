@@ -1,7 +1,6 @@
 """A backend with values and settings: all that a run needs to know of a plant."""
 
 import copy
-import math
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import HidesInternals
-from pyident._support.text import as_float
 from pyident.fmi import stepping, values
 from pyident.fmi.archive import Archive
 from pyident.fmi.compatibility import obstacle
@@ -49,9 +48,9 @@ class Simulator(HidesInternals):
         tolerance: float | None = None,
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
-        self.timeout = positive(timeout, "timeout")
-        self.step = positive(step, "step")
-        self.tolerance = positive(tolerance, "tolerance")
+        self.timeout = require.positive_or_none("timeout", timeout)
+        self.step = require.positive_or_none("step", step)
+        self.tolerance = require.positive_or_none("tolerance", tolerance)
         self.interface = interface
         if isinstance(source, Archive):
             self.backend = backend_for(source, interface)
@@ -258,12 +257,3 @@ class Simulator(HidesInternals):
             name: values.checked_value(self.parameter(name), value, self.name)
             for name, value in values.spread(self.variables, parameters).items()
         }
-
-
-def positive(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    number = as_float(value)
-    if not 0 < number < math.inf:
-        raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return number

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import unknown
@@ -69,17 +70,17 @@ class AdaptiveWiener(Exportable, StepComponent):
     step_size: float = 0.015
 
     def __post_init__(self) -> None:
-        point = settings.pair("operating_point", self.operating_point, "(u, y)")
+        point = require.pair("operating_point", self.operating_point, "(u, y)")
         settings.keep(
             self,
             dt=sample_time(self.dt),
-            span=settings.interval("span", self.span, bounded=True),
-            limits=settings.interval("limits", self.limits, bounded=True),
-            operating_point=settings.series("operating_point", point),
+            span=require.interval("span", self.span, bounded=True),
+            limits=require.interval("limits", self.limits, bounded=True),
+            operating_point=require.series("operating_point", point),
         )
         for name in ("pole", "gain", "forgetting", "step_size", "slope", "dead_zone", "min_slope"):
             if getattr(self, name) is not None:
-                settings.number(name, getattr(self, name))
+                require.finite(name, getattr(self, name))
         whole = isinstance(self.knots, int | np.integer)
         inside = self.limits[0] <= point[0] <= self.limits[1]
         for name, holds, needed in (

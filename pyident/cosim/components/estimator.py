@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError, RunError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
-from pyident.cosim.components import settings
 from pyident.cosim.components.dynamics import NONE, Extras, OnlineModel
 from pyident.cosim.components.online import NO_READING, ModelBased, Stepping
 from pyident.cosim.components.uncertainty import NoiseLevels
@@ -62,14 +62,14 @@ class StateEstimator(ModelBased):
         source = Subject.of(model, dt, inputs, start_time)
         found, found_process = found_noise(model, source.dt)
         self.dt = source.dt
-        self.noise = found | by_name("noise", noise, settings.positive)
+        self.noise = found | by_name("noise", noise, require.positive)
         source = source.measuring(list(self.noise))
         self.slow = as_names(slow)
         for name in set(self.slow) - set(self.noise):
             raise unknown("measurement", name, self.noise, "noise, though slow names it")
-        walks = by_name("estimate", estimate, settings.not_negative)
+        walks = by_name("estimate", estimate, require.not_negative)
         if process_noise is not None:
-            found_process = by_name("process_noise", process_noise, settings.not_negative)
+            found_process = by_name("process_noise", process_noise, require.not_negative)
         self._start_time = start_time
         self._extras = extras = Extras.of(source, list(walks), list(found_process or ()))
         self.dynamics = dynamics = self._dynamics(source, extras)

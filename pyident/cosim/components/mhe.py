@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident.cosim.components.dynamics import Extras, OnlineModel, StepDynamics
 from pyident.cosim.components.estimator import Recursion, StateEstimator
 from pyident.cosim.components.extended import Extended, filter_step
@@ -18,7 +19,6 @@ from pyident.engine.run import evaluate
 from pyident.engine.step import column
 from pyident.estimate.source import Limits, Modelled, Subject
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import whole_number
 from pyident.models.kalman import Belief, square_root
 
 
@@ -67,7 +67,7 @@ class MHE(StateEstimator):
         start_time: float | None = None,
         bounds: Limits | None = None,
     ) -> None:
-        self.horizon = whole_number("horizon", horizon, 1)
+        self.horizon = require.whole_number("horizon", horizon, 1)
         super().__init__(
             model, dt=dt, noise=noise, process_noise=process_noise, estimate=estimate,
             inputs=inputs, slow=slow, start=start, start_std=start_std, bounds=bounds,

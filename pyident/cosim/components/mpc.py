@@ -9,6 +9,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, warn
 from pyident._support.names import listed, unknown
@@ -24,7 +25,6 @@ from pyident.engine.step import Step, column
 from pyident.engine.system import Port
 from pyident.estimate.source import Limits, Modelled, Subject, by_name
 from pyident.modelica.refusal import NoTwin
-from pyident.models.arguments import whole_number
 
 _SOFT = 1e3  # the weight of passing an output's limit, beside that of its error
 _NOISE = 0.01  # of an output's reach; only its ratio to the loads' walks matters
@@ -90,7 +90,7 @@ class MPC(ModelBased):
         if outputs is not None:
             chosen = source.measuring(as_names(outputs)).outputs if outputs else ()
             source = replace(source, outputs=chosen[: len(set(as_names(outputs)))])
-        walks = by_name("estimate", estimate, settings.not_negative)
+        walks = by_name("estimate", estimate, require.not_negative)
         names = [port.name for port in source.inputs if port.name not in walks]
         controlled = [port.name for port in source.outputs]
         for name in set(as_names(disturbances)) - set(names):
@@ -99,14 +99,14 @@ class MPC(ModelBased):
         if not moved or not controlled:
             raise InputError("An MPC needs an input to move, and an output to control.")
         # An output's limits are soft, wherever they are given.
-        given = by_name("limits", limits, settings.interval, moved + controlled)
+        given = by_name("limits", limits, require.interval, moved + controlled)
         self.output_limits = {name: given[name] for name in controlled if name in given}
-        self.output_limits |= by_name("output_limits", output_limits, settings.interval, controlled)
-        self.rate_limits = by_name("rate_limits", rate_limits, settings.positive, moved)
+        self.output_limits |= by_name("output_limits", output_limits, require.interval, controlled)
+        self.rate_limits = by_name("rate_limits", rate_limits, require.positive, moved)
         self.limits = {name: _limits(source, name, given) for name in moved}
-        source = _started(source, by_name("start", start, settings.number, names), self.limits)
+        source = _started(source, by_name("start", start, require.finite, names), self.limits)
         if process_noise is not None:
-            process_noise = by_name("process_noise", process_noise, settings.not_negative)
+            process_noise = by_name("process_noise", process_noise, require.not_negative)
         try:
             dynamics = StepDynamics.of(
                 source, Extras.of(source, list(walks), [*(process_noise or ())])
@@ -117,11 +117,11 @@ class MPC(ModelBased):
         self.dt, self._moved = source.dt, [names.index(name) for name in moved]
         dynamics = read_before_moving(dynamics, self._moved)
         self._low, self._high = np.array(list(self.limits.values())).T
-        speed = settings.positive("speed", speed)
+        speed = require.positive("speed", speed)
         self._response = response = LocalDynamics.of(
             dynamics, self._moved, self._low, self._high, speed
         )
-        response.check(None if horizon is None else whole_number("horizon", horizon, 1))
+        response.check(None if horizon is None else require.whole_number("horizon", horizon, 1))
         self.horizon = response.horizon if horizon is None else int(horizon)
         if self.horizon * (len(moved) + len(self.output_limits)) > _MOST_UNKNOWNS:
             raise InputError(
@@ -130,11 +130,11 @@ class MPC(ModelBased):
             )
         defaults = np.concatenate(response.weights).tolist()
         self.weights = dict(zip(controlled + moved, defaults, strict=True))
-        self.weights |= by_name("weights", weights, settings.not_negative, self.weights)
+        self.weights |= by_name("weights", weights, require.not_negative, self.weights)
         if free := [name for name in moved if not self.weights[name]]:
             raise InputError(f"The weight of the moves of {listed(free)} must be above 0.")
         self._set_filter(
-            dynamics, by_name("noise", noise, settings.positive, controlled), process_noise, walks
+            dynamics, by_name("noise", noise, require.positive, controlled), process_noise, walks
         )
 
         setpoints = [replace(port, name=f"{port.name}_setpoint") for port in source.outputs]

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
 from pyident.cosim.components import settings
@@ -69,20 +70,18 @@ class PID(Exportable, StepComponent):
 
     def __post_init__(self) -> None:
         for name in ("kp", "ki", "kd", "bias", "setpoint_weight", "derivative_weight"):
-            settings.number(name, getattr(self, name))
+            require.finite(name, getattr(self, name))
         for gain, time in (("ki", "ti"), ("kd", "td")):
             if getattr(self, gain) and getattr(self, time) is not None:
                 raise InputError(f"Give a PID either {gain} or {time}, not both.")
         if self.ti not in (None, np.inf):
-            settings.positive("ti", self.ti)
+            require.positive("ti", self.ti)
         for name in ("td", "tf"):
             if getattr(self, name) is not None:
-                settings.not_negative(name, getattr(self, name))
+                require.not_negative(name, getattr(self, name))
         if self.form not in _FORMS:
             raise unknown("PID form", self.form, _FORMS)
-        settings.keep(
-            self, dt=sample_time(self.dt), limits=settings.interval("limits", self.limits)
-        )
+        settings.keep(self, dt=sample_time(self.dt), limits=require.interval("limits", self.limits))
 
     @property
     def gains(self) -> tuple[float, float, float]:

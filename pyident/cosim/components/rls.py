@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import unknown
 from pyident.cosim.components import settings
@@ -63,17 +63,15 @@ class RLS(Exportable, StepComponent):
 
     def __post_init__(self) -> None:
         for name, least in (("nb", 1), ("nf", 0), ("nk", 0), ("degree", 1), ("nc", 0)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-                raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+            require.whole_number(name, getattr(self, name), least)
         settings.keep(self, u=_names("u", self.u), y=_names("y", self.y))
         settings.keep(
             self,
             dt=sample_time(self.dt),
-            forgetting=settings.positive("forgetting", self.forgetting),
-            covariance=settings.positive("covariance", self.covariance),
-            operating_point=self._by_signal("operating_point", settings.number),
-            scale=self._by_signal("scale", settings.positive),
+            forgetting=require.positive("forgetting", self.forgetting),
+            covariance=require.positive("covariance", self.covariance),
+            operating_point=self._by_signal("operating_point", require.finite),
+            scale=self._by_signal("scale", require.positive),
         )
         if self.forgetting > 1:
             raise InputError(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
-from pyident.cosim.components import settings
 from pyident.data.dataset import Dataset, Signals, sample_time
 
 # A change that is due at 0.3 s must not slip a tick because 3 × 0.1 is not exactly 0.3.
@@ -39,9 +39,9 @@ class Schedule(Source):
         if not isinstance(points, Mapping | Sequence | np.ndarray) or len(points) == 0:
             raise InputError(f"A schedule needs (seconds, value) pairs, not {points!r}.")
         listed = points.items() if isinstance(points, Mapping) else points
-        pairs = [settings.pair("A schedule's point", each, "(seconds, value)") for each in listed]
+        pairs = [require.pair("A schedule's point", each, "(seconds, value)") for each in listed]
         pairs = [
-            (settings.not_negative("A schedule's time", time), _level(value))
+            (require.not_negative("A schedule's time", time), _level(value))
             for time, value in pairs
         ]
         self.times, self.values = np.array(sorted(pairs)).T
@@ -74,11 +74,10 @@ class Noise(Source):
     ) -> None:
         if (std is None) == (amplitude is None):
             raise InputError("Give a Noise either std (Gaussian) or amplitude (uniform).")
-        if not isinstance(seed, int | np.integer) or seed < 0:
-            raise InputError(f"seed must be a whole number from 0 up, not {seed!r}.")
+        require.whole_number("seed", seed, 0)
         self.gaussian = amplitude is None
         name, size = ("std", std) if self.gaussian else ("amplitude", amplitude)
-        self.size = settings.not_negative(name, size)
+        self.size = require.not_negative(name, size)
         self.seed = seed
         self.dt = None if dt is None else sample_time(dt)
 
@@ -124,4 +123,4 @@ class Playback(Source):
 
 def _level(value: Any) -> float:
     is_switch = isinstance(value, bool | np.bool_)
-    return float(value) if is_switch else settings.number("A schedule's value", value)
+    return float(value) if is_switch else require.finite("A schedule's value", value)

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cosim.components import settings
 from pyident.data.dataset import sample_time
@@ -36,11 +37,11 @@ class TransferController(Exportable, StepComponent):
     def __post_init__(self) -> None:
         settings.keep(
             self,
-            num=settings.series("num", self.num),
-            den=settings.series("den", self.den),
+            num=require.series("num", self.num),
+            den=require.series("den", self.den),
             dt=sample_time(self.dt),
-            limits=settings.interval("limits", self.limits),
-            bias=settings.number("bias", self.bias),
+            limits=require.interval("limits", self.limits),
+            bias=require.finite("bias", self.bias),
         )
         if self.den[0] == 0:
             raise InputError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding
 from pyident._support.names import listed
@@ -61,10 +62,10 @@ class NoiseLevels:
                 f"{listed(idle)} acts on no measured output while {dynamics.source.name} runs, so "
                 "it cannot be estimated. Leave it out, or measure a variable that it moves."
             )
-        given = {places[n]: v for n, v in by_name("start", start, settings.number, shown).items()}
+        given = {places[n]: v for n, v in by_name("start", start, require.finite, shown).items()}
         x = dynamics.start(dynamics.operating_point)
         x[list(given)] = list(given.values())
-        low, high = _bounds(dynamics, by_name("bounds", bounds, settings.interval, shown), x, given)
+        low, high = _bounds(dynamics, by_name("bounds", bounds, require.interval, shown), x, given)
         x = np.clip(x, low, high)
 
         effects = _effects(dynamics, x, noise)
@@ -86,7 +87,7 @@ class NoiseLevels:
             is_noise = name in known and name in inputs
             at = uncertain.index(places[name + NOISE if is_noise else name])
             walk[at], first[at] = std, std if is_noise else first[at]
-        for name, std in by_name("start_std", start_std, settings.not_negative, shown).items():
+        for name, std in by_name("start_std", start_std, require.not_negative, shown).items():
             first[uncertain.index(places[name])] = std
         columns = [uncertain.index(places[name]) for name in shown]
         # What is said to be known at all times need not be seen.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.findings import Finding, serious
 from pyident._support.names import listed, unknown
@@ -31,7 +32,6 @@ from pyident.models.noise import Filters
 from pyident.models.parameters import Parameter
 from pyident.plants.calibrated import CalibratedPlant
 from pyident.plants.recordings import Recording
-from pyident.plants.simulator import positive
 from pyident.plants.twin.accuracy import Choice
 
 ProcessNoise = Names | Mapping[str, float | None] | None
@@ -227,7 +227,9 @@ def with_process_noise(estimable: PlantEstimable, asked: ProcessNoise, no_twin: 
         if name not in states:
             raise unknown("state", name, states, estimable.plant.name)
     stated = [options.noise_std.get(name) for name in estimable.records.first.outputs]
-    stated += [positive(std, f"The process noise of {name}") for name, std in given.items()]
+    stated += [
+        require.positive_or_none(f"The process noise of {name}", std) for name, std in given.items()
+    ]
     known = np.array(stated, dtype=float)
     guessed = _guessed_levels(estimable.adapted(estimable.defaults, np.inf), list(given))
     records = replace(estimable.records, parts=list(map(_unclipped, estimable.trials.records)))

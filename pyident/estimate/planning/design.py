@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyident._support import require
 from pyident._support.errors import InputError, RunError
 from pyident._support.findings import warn
 from pyident._support.names import listed, unknown
@@ -21,8 +22,6 @@ from pyident.engine.step import Step
 from pyident.estimate.planning.experiment import PlannedTest, experiment
 from pyident.estimate.planning.identifiability import Identifiability, assessed
 from pyident.estimate.source import Limits, Modelled, Subject, by_name
-from pyident.models.arguments import whole_number
-from pyident.plants.simulator import positive
 
 _MOST_LEVELS = 100
 # By default, as many tries as this many operations allow. Work, unlike time, is the same anywhere.
@@ -112,7 +111,7 @@ def designed(
     """The signals, and what they would determine."""
     source = Subject.of(model, dt)
     moved = list(excite("levels", limits, samples=samples, dt=source.dt, seed=seed))
-    ranges = by_name("output_limits", output_limits, _range)
+    ranges = by_name("output_limits", output_limits, require.interval)
     others = by_name("other_inputs", other_inputs, partial(_signal, int(samples)))
     if both := others.keys() & set(moved):
         raise InputError(f"{listed(both)} is in limits and in other_inputs; keep one.")
@@ -120,7 +119,12 @@ def designed(
     ports, names = test.source.inputs, [port.name for port in test.source.inputs]
     for name in {*moved, *others} - set(names):
         raise unknown("input", name, names, source.name)
-    rates = by_name("rate_limits", rate_limits, lambda name, rate: positive(rate or 0, name), moved)
+    rates = by_name(
+        "rate_limits",
+        rate_limits,
+        lambda name, rate: require.positive_or_none(name, rate or 0),
+        moved,
+    )
     low, high = np.array([limits.get(p.name, (p.start, p.start)) for p in ports], dtype=float).T
     for name, least, most in zip(names, low, high, strict=True):
         own = test.source.declared(name)
@@ -130,7 +134,8 @@ def designed(
                 f"{own[1]:g}."
             )
     width = np.ceil(
-        (positive(hold, "hold") or samples * source.dt / _MOST_LEVELS) / source.dt - 1e-9
+        (require.positive_or_none("hold", hold) or samples * source.dt / _MOST_LEVELS) / source.dt
+        - 1e-9
     )
     if 2 * width > samples:
         raise InputError(f"A hold of {hold:g} s leaves no room for a change; add samples.")
@@ -141,7 +146,7 @@ def designed(
         {names.index(name): signal for name, signal in others.items()},
     )  # fmt: skip
     usual = np.clip(_OPERATIONS / (test.work * samples), _FEWEST_TRIES, _MOST_TRIES)
-    count = int(usual) if tries is None else whole_number("tries", tries, 10)
+    count = int(usual) if tries is None else require.whole_number("tries", tries, 10)
     u = search.best(count, np.random.default_rng(seed))
     return {name: u[:, names.index(name)] for name in (*moved, *others)}, assessed(test, u)
 
@@ -285,14 +290,3 @@ def _signal(samples: int, name: str, given: Any) -> np.ndarray:
         if np.isfinite(signal := np.broadcast_to(np.array(given, dtype=float), samples)).all():
             return signal
     raise InputError(f"{name} must be one finite number, or {samples} of them.")
-
-
-def _range(name: str, pair: Any) -> tuple[float, float]:
-    try:
-        low, high = pair
-        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
-    except (TypeError, ValueError):
-        low = high = np.nan
-    if not low < high:
-        raise InputError(f"{name} must be (low, high) with low below high, not {pair!r}.")
-    return low, high

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.analysis.uncertainty import NULL
 from pyident.data.dataset import Dataset, as_names
@@ -28,7 +29,6 @@ from pyident.models.noise import coefficients, predictor
 from pyident.models.parameters import Parameter, resolve
 from pyident.plants.recordings import Recording
 from pyident.plants.runs import settling_samples
-from pyident.plants.simulator import positive
 from pyident.plants.trials import Trials, own_value, size_floor
 
 
@@ -93,7 +93,9 @@ def experiment(
     """From the user's arguments. `inputs` are those of a plant that do not stay as they start."""
     source = Subject.of(given, dt)
     source = Subject.of(given, dt, inputs if source.plant else None, start_time)
-    known: dict[str, Any] = by_name("noise", noise, lambda name, std: positive(std or 0, name))
+    known: dict[str, Any] = by_name(
+        "noise", noise, lambda name, std: require.positive_or_none(name, std or 0)
+    )
     # Noise that the user states is white. A result's own is as its noise model says.
     coloured = not known and getattr(source.model, "noise", None) is not None
     known, walks = (known, None) if known else found_noise(given, source.dt)

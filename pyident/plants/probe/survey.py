@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyident._support import require
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident._support.progress import progress
@@ -17,7 +18,6 @@ from pyident.plants.plant import Plant
 from pyident.plants.probe.response import INTEGRATES, UNSETTLED, Response
 from pyident.plants.probe.step_tests import SETTLED, StepTests, input_range
 from pyident.plants.run_checks import solver_notes
-from pyident.plants.simulator import positive
 
 _LEVELS = np.linspace(-1, 1, 9).tolist()
 _MOST_INPUTS, _MOST_OUTPUTS = 6, 8
@@ -70,7 +70,7 @@ def survey(
 
     The search for the settling time starts from `duration`, or from the FMU's own experiment.
     """
-    duration = positive(duration, "--duration")
+    duration = require.positive_or_none("--duration", duration)
     held = {name: value for name, value in (values or {}).items() if name in plant.inputs}
     plant = plant.with_parameters({n: v for n, v in (values or {}).items() if n not in held})
     result = Survey(plant)

@@ -1,6 +1,6 @@
 """A system's linear behaviour round an operating point, and its form in python-control."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,7 +33,7 @@ def linearise(system: System, at: Any = None, state: Any = None) -> Linear:
     `at` is a number, a number for each input, or a mapping from input name to number. An input
     that is not given is at its port's start value.
     """
-    u = operating_input(system, at)
+    u = operating_input(system.inputs, at)
     x = system.start(u).full().ravel() if state is None else _state(system, state)
     slopes = system.function.factory(
         "slopes",
@@ -49,15 +49,15 @@ def linearise(system: System, at: Any = None, state: Any = None) -> Linear:
     return Linear(*matrices)
 
 
-def operating_input(system: System, at: Any = None) -> np.ndarray:
-    """One value for each input, from anything that `linearise` takes as `at`."""
-    names = [port.name for port in system.inputs]
-    if at is None or isinstance(at, Mapping):
-        given = at or {}
+def operating_input(ports: Sequence[Port], at: Any = None) -> np.ndarray:
+    """One value for each input. Those that a mapping leaves out are at their operating points."""
+    names = [port.name for port in ports]
+    if at is None or hasattr(at, "keys"):
+        given = {} if at is None else dict(at)
         for name in given:
             if name not in names:
                 raise unknown("input", name, names, "the model")
-        at = [given.get(port.name, port.start) for port in system.inputs]
+        at = [given.get(port.name, port.start) for port in ports]
     values = _vector(at, len(names))
     if values is None:
         raise InputError(
@@ -90,7 +90,7 @@ def _state(system: System, state: Any) -> np.ndarray:
 
 def _vector(values: Any, size: int) -> np.ndarray | None:
     try:
-        vector = np.asarray(values, dtype=float).ravel()
+        vector = np.array(values, dtype=float).ravel()
     except (TypeError, ValueError):
         return None
     return vector if len(vector) == size and np.isfinite(vector).all() else None

@@ -13,6 +13,7 @@ from pyident._support.names import listed
 from pyident.data import series
 from pyident.data.dataset import Dataset, columns
 from pyident.engine.system import Port
+from pyident.export.linear import operating_input
 
 # Sample times that are read off two logs of one source differ by their jitter.
 _SAME_DT = 1e-3
@@ -88,19 +89,7 @@ def input_matrix(model: Sampled, u: Any) -> np.ndarray:
 
 
 def input_level(model: HasInputs, u: Any) -> np.ndarray:
-    """One value for each input. Those that a mapping leaves out are at their operating points."""
-    levels = {port.name: port.start for port in model.input_ports}
-    if hasattr(u, "keys"):
-        if strangers := [name for name in u if name not in levels]:
-            raise InputError(f"{listed(strangers)} is not among the inputs: {listed(levels)}.")
-        u = list({**levels, **u}.values())
-    try:
-        vector = np.array(list(levels.values()) if u is None else u, dtype=float).ravel()
-    except (TypeError, ValueError):
-        vector = np.array([np.nan])
-    if len(vector) != len(levels) or not np.isfinite(vector).all():
-        raise InputError(f"Give one finite number for each input ({listed(levels)}), not {u!r}.")
-    return vector
+    return operating_input(model.input_ports, u)
 
 
 def require_count(block: Any, option: str, least: int, most: int) -> None:

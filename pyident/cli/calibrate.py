@@ -25,6 +25,7 @@ from pyident.cli.options import (
     StartTimeOption,
     assignments,
     check_outputs,
+    numbers,
     option,
     parse_range,
     per_file,
@@ -120,7 +121,7 @@ def command(
     models = [each for each in noise or () if "=" not in each.partition("(")[0]]
     if len(models) > 1:
         raise InputError(f"--noise names {len(models)} noise models; keep one.")
-    known = assignments([each for each in noise or () if each not in models], "--noise", "PORT=STD")
+    known = numbers([each for each in noise or () if each not in models], "--noise", "PORT=STD")
     noisy = {
         name.strip(): require.parsed(f"--process-noise {name}", text) if equals else None
         for name, equals, text in (each.partition("=") for each in process_noise or ())
@@ -138,7 +139,7 @@ def command(
             per_recording=per_file(per_recording), start_time=start_times(start_time),
             initial=initial, settle=settle, solver=solver, process_noise=noisy,
             noise=next(iter(models), None), loss=loss, max_iterations=max_iterations,
-            noise_std={name: require.parsed(f"--noise {name}", text) for name, text in known.items()},
+            noise_std=known,
             starts=starts, shooting=shooting, derivatives=derivatives, seed=seed, executor=executor,
         )  # fmt: skip
     written = {"model": out and result.model.save(out), "fmu": fmu and result.plant.to_fmu(fmu)}

@@ -9,11 +9,13 @@ import typer
 from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
-from pyident.cli.filter import NoiseOption, Repeated, StartTimeOption, intervals, modelled, numbers
+from pyident.cli.filter import NoiseOption, Repeated, StartTimeOption, modelled
 from pyident.cli.options import (
     ReportOption,
     assignments,
     check_outputs,
+    intervals,
+    numbers,
     option,
 )
 from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants

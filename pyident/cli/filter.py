@@ -11,10 +11,11 @@ from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     assignments,
     check_outputs,
+    intervals,
+    numbers,
     option,
-    parse_range,
 )
-from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
+from pyident.cli.plant_options import PlantOrModelArgument, PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import asked_ports
 from pyident.cli.reading import Reading, reads_logs
 
@@ -30,12 +31,7 @@ NoiseOption = Annotated[
 @reads_logs
 @runs_plants
 def command(
-    source: Annotated[
-        str,
-        typer.Argument(
-            metavar="PLANT_OR_MODEL", help="A shipped plant, an .fmu, a .mo or a saved model."
-        ),
-    ],
+    source: PlantOrModelArgument,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The log.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="CSV", help="The file to write.")],
     inputs: Annotated[
@@ -139,12 +135,3 @@ def modelled(
         return model.with_parameters(given), held
     changed = {name: require.parsed(f"--set {name}", text) for name, text in given.items()}
     return model.with_values(changed) if changed else model, held
-
-
-def numbers(options: Repeated, flag: str) -> dict[str, float]:
-    return {name: require.parsed(flag, text) for name, text in assignments(options, flag).items()}
-
-
-def intervals(options: Repeated, flag: str) -> dict[str, tuple[float, float]]:
-    given = assignments(options, flag, "NAME=LOW:HIGH")
-    return {name: parse_range(text, flag) for name, text in given.items()}

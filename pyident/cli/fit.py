@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from pyident._support import require
 from pyident._support.errors import InputError
 from pyident._support.names import listed
 from pyident.cli.answer import Answer, parameters_json, scores_json, table
@@ -21,10 +20,10 @@ from pyident.cli.options import (
     SeedOption,
     ShootingOption,
     StartsOption,
-    assignments,
     check_outputs,
+    intervals,
+    numbers,
     option,
-    parse_range,
 )
 from pyident.cli.reading import InputsOption, OutputsOption, Reading, reads_logs
 
@@ -89,9 +88,7 @@ def command(
     from pyident.workflows.load import read_model
 
     check_outputs(out, report, sources=files)
-    fixed = {n: require.parsed(f"--fix {n}", v) for n, v in assignments(fix, "--fix").items()}
-    ranges = assignments(bound, "--bound", "NAME=LOW:HIGH")
-    bounds = {name: parse_range(text, f"--bound {name}") for name, text in ranges.items()}
+    fixed, bounds = numbers(fix, "--fix"), intervals(bound, "--bound")
     first = read_model(start) if start else None
     data = [_read(reading, file, inputs, outputs) for file in files]
     structure = model[0] if model and len(model) == 1 else model or None

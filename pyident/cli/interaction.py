@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
-from pyident.cli.options import assignments, check_outputs, option
+from pyident.cli.options import check_outputs, numbers, option
 
 
 def command(
@@ -41,8 +40,7 @@ def command(
     if steps is None and (dt, count) != (None, None):
         raise InputError("--dt and --count are for the coefficients; give --steps CSV too.")
     check_outputs(steps, sources=[model])
-    given = assignments(at, "--at", "INPUT=VALUE")
-    point = {name: require.parsed("--at", text) for name, text in given.items()}
+    point = numbers(at, "--at", "INPUT=VALUE")
     loaded = load(model)
     found = interaction(loaded, disturbances=disturbance or (), at=point)
     text = [

@@ -100,6 +100,22 @@ def parse_range(text: str, flag: str) -> tuple[float, float]:
     return low, high
 
 
+def optional_range(text: str | None, flag: str) -> tuple[float, float] | None:
+    return parse_range(text, flag) if text else None
+
+
+def numbers(texts: Iterable[str] | None, flag: str, form: str = "NAME=VALUE") -> dict[str, float]:
+    """A repeated option that gives a number by name."""
+    given = assignments(texts, flag, form)
+    return {name: require.parsed(f"{flag} {name}", text) for name, text in given.items()}
+
+
+def intervals(texts: Iterable[str] | None, flag: str) -> dict[str, tuple[float, float]]:
+    """A repeated NAME=LOW:HIGH option."""
+    given = assignments(texts, flag, "NAME=LOW:HIGH")
+    return {name: parse_range(text, f"{flag} {name}") for name, text in given.items()}
+
+
 LossOption = Annotated[
     str, option("--loss", "NAME", "squared; or huber or cauchy, against outliers.")
 ]

@@ -12,6 +12,12 @@ from pyident.cli.options import option, with_group
 PlantArgument = Annotated[
     str, typer.Argument(metavar="PLANT", help="A shipped plant's name, an .fmu or a .mo file.")
 ]
+PlantOrModelArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="PLANT_OR_MODEL", help="A shipped plant, an .fmu, a .mo or a saved model."
+    ),
+]
 SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="A parameter, or a constant input. Repeats."),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pyident._support import require
 from pyident.cli.answer import Answer
-from pyident.cli.options import assignments, option, with_group
+from pyident.cli.options import assignments, numbers, option, with_group
 
 if TYPE_CHECKING:
     from pyident.data.dataset import Dataset
@@ -99,8 +99,7 @@ class Reading:
         if self.before and len(self.before) == 1 and "=" not in self.before[0]:
             given["before"] = require.parsed("--before", self.before[0])
         elif self.before:
-            values = assignments(self.before, "--before", "COL=VALUE")
-            given["before"] = {name: require.parsed("--before", v) for name, v in values.items()}
+            given["before"] = numbers(self.before, "--before", "COL=VALUE")
         if self.intersample and len(self.intersample) == 1 and "=" not in self.intersample[0]:
             given["intersample"] = self.intersample[0]
         elif self.intersample:

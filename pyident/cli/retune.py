@@ -7,16 +7,15 @@ from typing import Annotated
 
 import typer
 
-from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     ModelOutOption,
     ReportOption,
-    assignments,
     check_outputs,
+    numbers,
     option,
-    parse_range,
+    optional_range,
 )
 from pyident.cli.reading import Reading, reads_logs
 from pyident.cli.tune import (
@@ -69,22 +68,22 @@ def command(
     from pyident.tuning.retune import retune
 
     check_outputs(out, report, sources=[file])
-    given = assignments([each for text in current or () for each in text.split(",")], "--current")
+    given = numbers([each for text in current or () for each in text.split(",")], "--current")
     data = reading.read(file, op, pv)
     if data.setpoint is None:
         with suppress(InputError):
             data = replace(reading, setpoint="SP").read(file, op, pv)
     found = retune(
         data,
-        current={name: require.parsed("--current", text) for name, text in given.items()} or None,
+        current=given or None,
         structure=model,
         controller=controller,
         rule=rule,
         closed_loop_time=closed_loop_time,
         ms=ms,
         scan=scan,
-        mv_range=parse_range(mv_range, "--mv-range") if mv_range else None,
-        cv_range=parse_range(cv_range, "--cv-range") if cv_range else None,
+        mv_range=optional_range(mv_range, "--mv-range"),
+        cv_range=optional_range(cv_range, "--cv-range"),
         time_unit="min" if minutes else "s",
     )
     header, rows = shown.comparison_table(found)

@@ -14,7 +14,7 @@ from pyident._support.names import listed, unknown
 from pyident._support.text import number, with_unit
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import assignments, check_outputs
-from pyident.cli.plant_options import PlantSettings, SetOption, runs_plants
+from pyident.cli.plant_options import PlantOrModelArgument, PlantSettings, SetOption, runs_plants
 from pyident.cli.ports import read_inputs
 from pyident.cli.reading import Reading, reads_logs
 
@@ -29,12 +29,7 @@ _DEFAULT_STEPS = 500
 @reads_logs
 @runs_plants
 def command(
-    source: Annotated[
-        str,
-        typer.Argument(
-            metavar="PLANT_OR_MODEL", help="A shipped plant, an .fmu, a .mo or a saved model."
-        ),
-    ],
+    source: PlantOrModelArgument,
     out: Annotated[Path, typer.Option("-o", "--out", metavar="CSV", help="The file to write.")],
     file: Annotated[
         Path | None,

@@ -5,14 +5,13 @@ from typing import Annotated
 
 import typer
 
-from pyident._support import require
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     ReportOption,
-    assignments,
     check_outputs,
+    numbers,
     option,
-    parse_range,
+    optional_range,
 )
 
 RuleOption = Annotated[
@@ -97,25 +96,25 @@ def command(
     from pyident.workflows.load import load
 
     check_outputs(report, sources=filter(None, [model, inner]))
-    point = assignments(at, "--at", "INPUT=VALUE")
+    point = numbers(at, "--at", "INPUT=VALUE")
     tuning = tune(
         load(model),
         load(inner) if inner else None,
         mv=mv,
         cv=cv,
         disturbances=disturbance or (),
-        at={name: require.parsed("--at", text) for name, text in point.items()},
+        at=point,
         rule=rule,
         controller=controller,
         closed_loop_time=closed_loop_time,
         ms=ms,
         scan=scan,
         derivative_filter=derivative_filter,
-        mv_range=parse_range(mv_range, "--mv-range") if mv_range else None,
-        cv_range=parse_range(cv_range, "--cv-range") if cv_range else None,
+        mv_range=optional_range(mv_range, "--mv-range"),
+        cv_range=optional_range(cv_range, "--cv-range"),
         time_unit="min" if minutes else "s",
         inner_cv=inner_cv,
-        inner_range=parse_range(inner_range, "--inner-range") if inner_range else None,
+        inner_range=optional_range(inner_range, "--inner-range"),
         inner_closed_loop_time=inner_closed_loop_time,
         dead_time=dead_time,
         sensor_noise=sensor_noise,

@@ -62,13 +62,6 @@ class Zip:
         except _ZIP_FAULTS as error:
             raise InputError(f"Cannot unpack {name} of {self.label}: {error}.") from error
 
-    def is_intact(self) -> bool:
-        """Whether every member matches its checksum."""
-        try:
-            return self._zip.testzip() is None
-        except _ZIP_FAULTS:
-            return False
-
     def _checked_members(self) -> dict[str, zipfile.ZipInfo]:
         try:
             self._zip = zipfile.ZipFile(io.BytesIO(self.content))

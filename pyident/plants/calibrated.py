@@ -46,7 +46,7 @@ from pyident.plants.recordings import (
 from pyident.plants.runs import settling_samples
 from pyident.plants.twin.accuracy import choose_unseen
 from pyident.plants.twin.discretise import clock_place, discretise, physical_places, with_slopes
-from pyident.plants.twin.equilibrium import equilibrium, observer
+from pyident.plants.twin.equilibrium import observer, resting_state
 from pyident.plants.twin.problem import TwinDynamics
 
 
@@ -342,7 +342,7 @@ class CalibratedPlant(Model):
         """The steady state, if there is one, and the start from which it was sought."""
         u = self._with_slopes(level[None])
         start = self._start(u, np.empty((0, 0)))
-        return equilibrium(self._problem, self.stepping()[0], self.dt, u[0], start), start
+        return resting_state(self._problem, self.stepping()[0], self.dt, u[0], start), start
 
     @cached_property
     def _observer(self) -> Step:

@@ -32,6 +32,9 @@ from pyident.data.samples import bridged, missing_note, without_codes
 from pyident.data.series import unwrapped
 from pyident.data.writer import described
 
+# Each signal's name and column, and whether it is an input.
+Picked = list[tuple[str, Column, bool]]
+
 
 @dataclass
 class Log:
@@ -142,7 +145,7 @@ class Log:
         )
         return data, grid.rows
 
-    def _setpoint(self, picked: list[tuple[str, Column, bool]], named: bool) -> list[Column]:
+    def _setpoint(self, picked: Picked, named: bool) -> list[Column]:
         """The set point's column, if there is one. `named` tells that the user picked the rest."""
         given = self.options.setpoint
         if given is None and not self.noted.get("setpoint"):
@@ -165,8 +168,8 @@ class Log:
                 gaps[row] = gaps[row] if is_reversed else float(step[0]) - grid.dt
         return gaps
 
-    def _intersample(self, picked: list[tuple[str, Column, bool]]) -> dict[str, str]:
-        inputs = [(name, column.name, *column.aliases) for name, column, role in picked if role]
+    def _intersample(self, picked: Picked) -> dict[str, str]:
+        inputs = _titles(picked, inputs=True)
         given = self.options.intersample
         if given is None:
             given = {own[0]: "linear" for own in inputs if own[1] in self.noted.get("linear", ())}
@@ -175,13 +178,11 @@ class Log:
             given = {(names[key] or [key])[0]: kind for key, kind in given.items()}
         return intersample_by_input(given, [own[0] for own in inputs]) if inputs else {}
 
-    def _sparse(self, picked: list[tuple[str, Column, bool]]) -> set[str] | None:
+    def _sparse(self, picked: Picked) -> set[str] | None:
         """The outputs that the user calls sparse; None leaves that to their looks."""
         if self.options.sparse is None:
             return None
-        outputs = [
-            (name, column.name, *column.aliases) for name, column, role in picked if not role
-        ]
+        outputs = _titles(picked, inputs=False)
         names = set()
         for _, key in chosen(self.options.sparse):
             found = matches(self.table.find(key).name if isinstance(key, int) else key, outputs)
@@ -232,8 +233,7 @@ class Log:
             tracks.append(lab.good_samples(Track(name, seconds, values, False)))
         return tracks
 
-    def _picked(self, inputs: Choice, outputs: Choice) -> list[tuple[str, Column, bool]]:
-        """Each signal's name and column, and whether it is an input."""
+    def _picked(self, inputs: Choice, outputs: Choice) -> Picked:
         picked = [
             (name, self.table.find(key), is_input)
             for choice, is_input in ((inputs, True), (outputs, False))
@@ -344,14 +344,12 @@ class Log:
         signals = [track.values for track in tracks]
         return Grid(stated[0], places * stated[0], signals, notes=notes, rows=places)
 
-    def _with_before(self, grid: Grid, picked: list[tuple[str, Column, bool]], more: int) -> Grid:
+    def _with_before(self, grid: Grid, picked: Picked, more: int) -> Grid:
         """One more sample in front, at which the plant rests at the inputs' earlier values."""
         before = self.options.before
         if before is None:
             return grid
-        names = [
-            (name, column.name, *column.aliases) for name, column, is_input in picked if is_input
-        ]
+        names = _titles(picked, inputs=True)
         if not isinstance(before, Mapping):
             if len(names) != 1:
                 raise InputError(f"With {len(names)} inputs, give {flag('before', 'COL=VALUE')}.")
@@ -365,6 +363,11 @@ class Log:
                 raise unknown("input", key, (own[0] for own in names), "--before")
             row[found[0]] = value
         return with_sample_before(grid, row)
+
+
+def _titles(picked: Picked, inputs: bool) -> list[tuple[str, ...]]:
+    """What each input, or each output, may be called. Its name in the Dataset comes first."""
+    return [(name, column.name, *column.aliases) for name, column, role in picked if role == inputs]
 
 
 def open_log(source: Any, options: ReadOptions, keys: list[Key]) -> Log:

@@ -27,11 +27,28 @@ _RESOLUTION, _EXACT, _EXACT_AT_MOST = 1e-7, 1e-4, 1e-3
 _STARTS, _SAMPLES = 4, 3e4
 MOST_STARTS = 12
 # A direction that is weaker cannot be told from one with no effect at all.
-_TWIN_RANK, _DIFFERENCES_RANK = 1e-6, 3e-4
+TWIN_RANK, DIFFERENCES_RANK = 1e-6, 3e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PlantEstimable(Estimable):
+class ReplayedEstimable(Estimable):
+    """Physical parameters whose runs are made elsewhere, so that the step only plays them back."""
+
+    unknowns: Sequence[Parameter]
+
+    physical: ClassVar[bool] = True
+
+    @property
+    def own(self) -> Sequence[Parameter]:
+        return self.unknowns
+
+    @property
+    def step(self) -> Step:
+        return replay(len(self.records.first.outputs), len(self.own))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlantEstimable(ReplayedEstimable):
     """Derivatives are differences of the `trials`, which run the binary or else the twin.
 
     Each record is a recording behind the time for which the plant settles. `scheme` is the twin's,
@@ -41,7 +58,6 @@ class PlantEstimable(Estimable):
     """
 
     plant: Plant
-    unknowns: Sequence[Parameter]
     recordings: Sequence[Recording]
     settle: float
     trials: Trials
@@ -52,26 +68,17 @@ class PlantEstimable(Estimable):
     initial_states: tuple[str, ...] = ()
     coarseness: float = 0.0
 
-    physical: ClassVar[bool] = True
     exact: ClassVar[bool] = False
     may_fail: ClassVar[bool] = True
 
     @property
     def rank_tolerance(self) -> float:  # type: ignore[override]
-        return _TWIN_RANK if self.exact else max(_DIFFERENCES_RANK, self.coarseness)
+        return TWIN_RANK if self.exact else max(DIFFERENCES_RANK, self.coarseness)
 
     @cached_property
     def runner(self) -> Plant:
         """The plant as it runs between the records' ports."""
         return self.plant.on_time(self.records.first.inputs, self.records.first.outputs)
-
-    @property
-    def own(self) -> Sequence[Parameter]:
-        return self.unknowns
-
-    @property
-    def step(self) -> Step:
-        return replay(len(self.records.first.outputs), len(self.own))
 
     @property
     def measured(self) -> Sequence[Dataset]:

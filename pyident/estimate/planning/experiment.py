@@ -15,12 +15,13 @@ from pyident.data.dataset import Dataset, as_names
 from pyident.engine.problem import Factor, column_norms
 from pyident.engine.residuals import Residuals, as_predictor, predictor_inputs
 from pyident.engine.run import run
-from pyident.engine.step import Step, replay
+from pyident.engine.step import Step
 from pyident.engine.tangents import sensitivities
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.core.estimable import Estimable
 from pyident.estimate.core.records import Records
 from pyident.estimate.options import Options
+from pyident.estimate.physical.estimable import DIFFERENCES_RANK, TWIN_RANK, ReplayedEstimable
 from pyident.estimate.physical.request import checked_bounds
 from pyident.estimate.source import Subject, by_name, found_noise
 from pyident.modelica.refusal import NoTwin
@@ -44,7 +45,7 @@ class PlannedTest(ABC):
     p: np.ndarray
     free: list[int]
     # A direction this weak, with each column of the Jacobian scaled to length 1, has no effect.
-    rank_tolerance = 1e-6
+    rank_tolerance = TWIN_RANK
 
     def __init__(self, source: Subject, noise: dict[str, float], settle: float) -> None:
         self.source, self.noise = source, noise
@@ -175,21 +176,11 @@ class _Blocks(_Stepped):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Physical(Estimable):
+class _Physical(ReplayedEstimable):
     """No more of a plant than the diagnostics of its parameters need."""
 
-    unknowns: Sequence[Parameter]
     floor: np.ndarray
-    physical: ClassVar[bool] = True
-    rank_tolerance: ClassVar[float] = 1e-6
-
-    @property
-    def own(self) -> Sequence[Parameter]:
-        return self.unknowns
-
-    @property
-    def step(self) -> Step:
-        return replay(len(self.records.first.outputs), len(self.own))
+    rank_tolerance: ClassVar[float] = TWIN_RANK
 
     def sizes(self, p: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(p[: len(self.own)]), self.floor)
@@ -254,7 +245,7 @@ class _Twin(_Stepped, _OfPlant):
 class _Runs(_OfPlant):
     """By differences of the binary's runs."""
 
-    rank_tolerance = 3e-4
+    rank_tolerance = DIFFERENCES_RANK
     _steps: np.ndarray | None = None
 
     def _slopes(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

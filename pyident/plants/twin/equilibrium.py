@@ -20,7 +20,7 @@ _DRIFT = 2.0
 _NONE = np.empty(0)
 
 
-def equilibrium(
+def resting_state(
     problem: TwinDynamics, step: Step, dt: float, u: np.ndarray, start: State
 ) -> State | None:
     """The rest that a run from `start` is heading for, with the clock stopped. None if it has none.

@@ -10,7 +10,8 @@ from pyident._support.findings import Finding
 from pyident._support.text import number
 from pyident.data.dataset import Dataset
 from pyident.data.samples import forward_filled, resolution
-from pyident.tuning.controller import Law, Operation, identify
+from pyident.tuning.controller import Operation, identify
+from pyident.tuning.law import Law
 from pyident.tuning.oscillation import with_cause
 from pyident.tuning.retuning import Retuning
 from pyident.tuning.settings import Settings

@@ -16,7 +16,7 @@ from pyident.models.blocks.stiction import find_stiction
 from pyident.tuning.channel import pick_channel
 from pyident.tuning.choice import Specification, UnsafeLoopError, judged, require_above
 from pyident.tuning.closed_loop import behind_valve, fit_plant
-from pyident.tuning.controller import Law, Operation, identify
+from pyident.tuning.controller import Operation, identify
 from pyident.tuning.diagnosis import (
     law_findings,
     operation_findings,
@@ -24,6 +24,7 @@ from pyident.tuning.diagnosis import (
     what_to_do,
     with_diagnosis,
 )
+from pyident.tuning.law import Law
 from pyident.tuning.loop import Loop
 from pyident.tuning.oscillation import loop_oscillation
 from pyident.tuning.retuning import Current, Retuning, Valve, replay

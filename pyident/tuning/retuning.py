@@ -9,7 +9,8 @@ from pyident._support.findings import Finding, labelled, serious
 from pyident.data.dataset import AxesLike, Dataset
 from pyident.data.samples import forward_filled
 from pyident.estimate.result import FitResult
-from pyident.tuning.controller import Law, Stretch
+from pyident.tuning.controller import Stretch
+from pyident.tuning.law import Law
 from pyident.tuning.loop import Loop, Margins, Transient
 from pyident.tuning.oscillation import Oscillation
 from pyident.tuning.process import Process

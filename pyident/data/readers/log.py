@@ -20,7 +20,8 @@ from pyident.data.readers import lab, limits
 from pyident.data.readers.long_form import split_by_tag, stacked, tag_columns, with_quality
 from pyident.data.readers.source import open_table
 from pyident.data.readers.table import Column, Table, matches
-from pyident.data.readers.timing.clock import TimeColumn, read_clock, time_columns
+from pyident.data.readers.timing.clock import TimeColumn, read_clock
+from pyident.data.readers.timing.columns import time_columns
 from pyident.data.readers.timing.resample import Grid, Track
 from pyident.data.readers.timing.sampling import (
     no_sample_time,

@@ -23,6 +23,7 @@ from pyident.cli.options import (
     ShootingOption,
     StartsOption,
     StartTimeOption,
+    Word,
     assignments,
     check_outputs,
     numbers,
@@ -76,7 +77,7 @@ def command(
     report: ReportOption = None,
     values: SetOption = None,
     initial: Annotated[
-        str, option("--initial", "plant|estimate", "With estimate, the initial state is free too.")
+        Word, option("--initial", "plant|estimate", "With estimate, the initial state is free too.")
     ] = "plant",
     per_recording: PerRecordingOption = None,
     start_time: StartTimeOption = None,
@@ -92,11 +93,11 @@ def command(
     settle: Annotated[
         float, option("--settle", "SECONDS", "First hold the first input this long.")
     ] = 0.0,
-    solver: Annotated[str, option("--solver", "lm|ipopt", "The optimiser.")] = "lm",
+    solver: Annotated[Word, option("--solver", "lm|ipopt", "The optimiser.")] = "lm",
     starts: StartsOption = None,
     shooting: ShootingOption = "auto",
     derivatives: Annotated[
-        str, option("--derivatives", "auto|exact|differences", "Exact ones need a twin.")
+        Word, option("--derivatives", "auto|exact|differences", "Exact ones need a twin.")
     ] = "auto",
     seed: SeedOption = 0,
     max_iterations: IterationsOption = 300,

@@ -12,6 +12,7 @@ from pyident.cli.answer import Answer, table
 from pyident.cli.filter import NoiseOption, Repeated, StartTimeOption, modelled
 from pyident.cli.options import (
     ReportOption,
+    Word,
     assignments,
     check_outputs,
     intervals,
@@ -32,7 +33,7 @@ _USUAL_SAMPLES = 1000
 def command(
     out: Annotated[Path, typer.Option("-o", "--out", metavar="CSV", help="The file to write.")],
     signal: Annotated[
-        str | None, option("--signal", "KIND", "step, prbs, levels or multisine.")
+        Word | None, option("--signal", "KIND", "step, prbs, levels or multisine.")
     ] = None,
     limits: Annotated[
         list[str] | None,
@@ -127,8 +128,9 @@ def command(
             output_limits=intervals(output_limits, "--output-limit"),
         )  # fmt: skip
     else:
+        kind: Word = (signal or "").lower()
         signals = excite(
-            (signal or "").lower(), ranges, samples=length, dt=dt, seed=seed, levels=levels, at=at,
+            kind, ranges, samples=length, dt=dt, seed=seed, levels=levels, at=at,
             hold=_pair(hold if ":" in hold else f"{hold}:{hold}", "--hold") if hold else None,
             band=_pair(band, "--band") if band else None,
         )  # fmt: skip

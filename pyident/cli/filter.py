@@ -9,6 +9,7 @@ from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
+    Word,
     assignments,
     check_outputs,
     intervals,
@@ -61,7 +62,7 @@ def command(
         Repeated, option("--bounds", "NAME=LOW:HIGH", "Of an estimate. Repeats.")
     ] = None,
     method: Annotated[
-        str | None, option("--method", "extended|unscented", "Unscented runs an FMU's binary.")
+        Word | None, option("--method", "extended|unscented", "Unscented runs an FMU's binary.")
     ] = None,
     horizon: Annotated[
         int | None, option("--horizon", "N", "Moving-horizon estimation over so many samples.")

@@ -20,6 +20,7 @@ from pyident.cli.options import (
     SeedOption,
     ShootingOption,
     StartsOption,
+    Word,
     check_outputs,
     intervals,
     numbers,
@@ -49,11 +50,11 @@ def command(
     out: ModelOutOption = None,
     report: ReportOption = None,
     method: Annotated[
-        str, option("--method", "NAME", "pem, moments, frequency, rls, vb or alvb.")
+        Word, option("--method", "NAME", "pem, moments, frequency, rls, vb or alvb.")
     ] = "pem",
-    solver: Annotated[str | None, option("--solver", "lm|ipopt", "The optimiser.")] = None,
+    solver: Annotated[Word | None, option("--solver", "lm|ipopt", "The optimiser.")] = None,
     initial: Annotated[
-        str | None,
+        Word | None,
         option("--initial", "steady|estimate", "By default only process models start steady."),
     ] = None,
     loss: LossOption = "squared",

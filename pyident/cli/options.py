@@ -6,13 +6,19 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from pyident._support import require
 from pyident._support.errors import InputError
 from pyident.cli.answer import Answer
+
+# One of a closed set. The function that gets it checks it, and suggests the nearest.
+if TYPE_CHECKING:
+    Word = Any
+else:
+    Word = str
 
 ReportOption = Annotated[
     Path | None, typer.Option("--report", metavar="HTML", help="Write a report to this file.")
@@ -117,11 +123,11 @@ def intervals(texts: Iterable[str] | None, flag: str) -> dict[str, tuple[float, 
 
 
 LossOption = Annotated[
-    str, option("--loss", "NAME", "squared; or huber or cauchy, against outliers.")
+    Word, option("--loss", "NAME", "squared; or huber or cauchy, against outliers.")
 ]
 IterationsOption = Annotated[int, option("--max-iterations", "N", "The solver's limit (300).")]
 ShootingOption = Annotated[
-    str, option("--shooting", "auto|single|multiple", "Auto: multiple where single stalls.")
+    Word, option("--shooting", "auto|single|multiple", "Auto: multiple where single stalls.")
 ]
 StartsOption = Annotated[
     int | None, option("--starts", "N", "How many starts; by default, as many as needed.")

@@ -12,6 +12,7 @@ from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     ModelOutOption,
     ReportOption,
+    Word,
     check_outputs,
     numbers,
     option,
@@ -41,7 +42,7 @@ def command(
         str | None, option("--model", "TEXT", "The plant's structure; else a process model.")
     ] = None,
     controller: Annotated[
-        str | None, option("--controller", "KIND", "pi or pid; else the kind that runs now.")
+        Word | None, option("--controller", "KIND", "pi or pid; else the kind that runs now.")
     ] = None,
     rule: RuleOption = None,
     closed_loop_time: ClosedLoopTimeOption = None,

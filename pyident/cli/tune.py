@@ -8,6 +8,7 @@ import typer
 from pyident.cli.answer import Answer, table
 from pyident.cli.options import (
     ReportOption,
+    Word,
     check_outputs,
     numbers,
     option,
@@ -15,7 +16,7 @@ from pyident.cli.options import (
 )
 
 RuleOption = Annotated[
-    str | None,
+    Word | None,
     option("--rule", "RULE", "simc, lambda, amigo or optimal. Default: simc, if it is robust."),
 ]
 ClosedLoopTimeOption = Annotated[
@@ -48,7 +49,7 @@ def command(
         option("--disturbance", "NAME", "A measured input to feed forward. Repeats."),
     ] = None,
     rule: RuleOption = None,
-    controller: Annotated[str, option("--controller", "KIND", "pi or pid.")] = "pi",
+    controller: Annotated[Word, option("--controller", "KIND", "pi or pid.")] = "pi",
     closed_loop_time: ClosedLoopTimeOption = None,
     ms: MsOption = None,
     scan: Annotated[

@@ -13,6 +13,7 @@ from pyident._support.files import PathLike
 from pyident._support.findings import Finding, as_finding, warn
 from pyident.cosim.accuracy import controlled, coupling_notes, free_the_step
 from pyident.cosim.components.online import ModelBased
+from pyident.cosim.components.sources import Source
 from pyident.cosim.loop import run_loop
 from pyident.cosim.python_member import PythonMember, packed
 from pyident.cosim.record import LoopRecord
@@ -40,14 +41,16 @@ from pyident.plants.system import SystemBackend
 from pyident.ssp.document import number
 from pyident.ssp.files import is_system
 
+# Any object with ports and a `step` is a component, so these have no narrower type.
 Components = Mapping[str, Any] | PathLike | Plant
+Drivers = Mapping[str, str | float | Source]
 
 MOST_VALUES = 250_000_000
 
 
 def cosimulate(
     components: Components,
-    connect: Mapping[str, Any] | None = None,
+    connect: Drivers | None = None,
     duration: float | None = None,
     *,
     dt: float | None = None,

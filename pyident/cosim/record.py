@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
 from pyident._support.files import PathLike
 from pyident._support.names import unknown
 from pyident.data.dataset import Dataset
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class LoopRecord(Dataset):
@@ -40,7 +43,7 @@ class LoopRecord(Dataset):
         others = [name for name in self.signals if name not in self.inputs + self.outputs]
         return self.select(self.inputs, [*self.outputs, *others])
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pd.DataFrame":
         return self.whole().to_pandas()
 
     def to_csv(self, path: PathLike) -> Path:

@@ -13,7 +13,7 @@ import numpy as np
 from pyident import __version__
 from pyident._support.errors import InputError, located
 from pyident._support.files import PathLike, write_bytes, zipped
-from pyident.cosim.master import Components, Cosimulation
+from pyident.cosim.master import Components, Cosimulation, Drivers
 from pyident.cosim.members import ModelBasedMember, SourceMember, SystemMember
 from pyident.coupling.links import Link, Signal, full_name
 from pyident.coupling.members import Junction, Member, PlantMember
@@ -44,7 +44,7 @@ _NAMESPACES = {
 
 def write_ssp(
     components: Components,
-    connect: Mapping[str, Any] | None,
+    connect: Drivers | None,
     path: PathLike,
     *,
     duration: float | None = None,

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, get_args, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,6 +27,7 @@ Names = str | Sequence[str]
 AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
 
 Signals: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | pd.DataFrame"
+InputKind = Literal["hold", "linear"]
 Moment = float | str | datetime | timedelta | np.datetime64 | None
 
 _SAMPLES_IN_A_BREAK = 1000
@@ -86,7 +87,7 @@ class Dataset:
         start: float = 0.0,
         breaks: Sequence[int] = (),
         notes: Sequence[str] = (),
-        intersample: str | Mapping[str, str] = "hold",
+        intersample: InputKind | Mapping[str, str] = "hold",
         gaps: Mapping[int, float] | None = None,
         date: float | None = None,
         setpoint: "Signals | None" = None,
@@ -401,8 +402,8 @@ class Dataset:
 def intersample_by_input(given: str | Mapping[str, str], inputs: Sequence[str]) -> dict[str, str]:
     kinds = dict(given) if isinstance(given, Mapping) else dict.fromkeys(inputs, given)
     for kind in given.values() if isinstance(given, Mapping) else [given]:
-        if not (isinstance(kind, str) and kind in ("hold", "linear")):
-            raise unknown("intersample behaviour", kind, ("hold", "linear"))
+        if not (isinstance(kind, str) and kind in get_args(InputKind)):
+            raise unknown("intersample behaviour", kind, get_args(InputKind))
     for name in kinds.keys() - set(inputs):
         raise unknown("input", name, inputs, "the data, for intersample")
     return {name: kinds.get(name, "hold") for name in inputs}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class _Plan:
 
 
 def excite(
-    signal: str,
+    signal: Literal["step", "prbs", "levels", "multisine"],
     limits: Mapping[str, Sequence[float]],
     *,
     samples: int,

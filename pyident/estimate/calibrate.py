@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from pyident.estimate.core.disturbance import with_disturbance
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.monitor import watched
 from pyident.estimate.core.records import Records
-from pyident.estimate.options import Options
+from pyident.estimate.options import Loss, Options, Shooting, Solver
 from pyident.estimate.physical import process_noise as filtering
 from pyident.estimate.physical import request
 from pyident.estimate.physical.estimable import PlantEstimable
@@ -37,19 +37,19 @@ def calibrate(
     free: Free = (),
     *,
     ports: Mapping[str, str] | None = None,
-    initial: str = "plant",
-    per_recording: Names | Mapping[str, Sequence[Any] | None] = (),
+    initial: Literal["plant", "estimate"] = "plant",
+    per_recording: Names | Mapping[str, Sequence[float | str] | None] = (),
     start_time: float | Sequence[float] | None = None,
     noise: str | Noise | Mapping[str, float] | None = None,
     noise_std: Mapping[str, float] | None = None,
     process_noise: filtering.ProcessNoise = None,
-    loss: str = "squared",
+    loss: Loss = "squared",
     settle: float = 0.0,
     constraints: Callable[[Any], Any] | None = None,
-    solver: str | None = None,
+    solver: Solver | None = None,
     starts: int | None = None,
-    shooting: str = "auto",
-    derivatives: str = "auto",
+    shooting: Shooting = "auto",
+    derivatives: Literal["auto", "exact", "differences"] = "auto",
     max_iterations: int = 300,
     executor: Executor | None = None,
     seed: int = 0,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from importlib import import_module
-from typing import Any, cast
+from typing import Any, Literal, cast, get_args
 
 from pyident._support.errors import InputError
 from pyident._support.findings import warn
@@ -19,7 +19,7 @@ from pyident.estimate.blocks.pem import Request, pem
 from pyident.estimate.core.records import Records
 from pyident.estimate.diagnostics.data import require_movement
 from pyident.estimate.intersample import with_intersample
-from pyident.estimate.options import Options
+from pyident.estimate.options import Initial, Loss, Options, Shooting, Solver
 from pyident.estimate.result import FitResult
 from pyident.estimate.separate import Job, by_output
 from pyident.models.block_model import BlockModel
@@ -27,6 +27,8 @@ from pyident.models.model import ModelLike
 from pyident.models.noise import Noise
 from pyident.models.structure import Chain, Structure
 from pyident.models.text import FAMILIES, LINEAR_FAMILIES, is_auto, parse_noise, parse_structure
+
+Method = Literal["pem", "moments", "frequency", "rls", "vb", "alvb"]
 
 # Far beyond these a fit takes hours, or more memory than there is.
 _MOST_INPUTS, _MOST_PATHS, _MOST_PARAMETERS = 100, 1000, 2000
@@ -45,16 +47,16 @@ def fit(
     structure: "str | Structure | Sequence[str | Structure] | None" = None,
     *,
     noise: str | Noise | None = None,
-    method: str = "pem",
-    solver: str | None = None,
-    initial: str | None = None,
-    loss: str = "squared",
+    method: Method = "pem",
+    solver: Solver | None = None,
+    initial: Initial | None = None,
+    loss: Loss = "squared",
     fixed: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     constraints: Callable[[Any], Any] | None = None,
     start: ModelLike | Mapping[str, float] | None = None,
     max_iterations: int = 300,
-    shooting: str = "single",
+    shooting: Shooting = "single",
     starts: int | None = None,
     seed: int = 0,
     compiled: bool | None = None,
@@ -93,8 +95,8 @@ def fit(
         >>> result.model.to_continuous()
         <TransferFunction u -> y: 2 exp(-1.5 s) / (8 s + 1)>
     """
-    if method not in ("pem", *_METHODS):
-        raise unknown("method", method, ("pem", *_METHODS))
+    if method not in get_args(Method):
+        raise unknown("method", method, get_args(Method))
     solver = solver or ("ipopt" if constraints else "lm")
     options = Options(
         initial,

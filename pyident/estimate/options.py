@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from pyident._support.errors import InputError
 from pyident._support.names import unknown
 from pyident.engine.residuals import LOSSES
 from pyident.models.parameters import Parameter, resolve
+
+Initial = Literal["steady", "estimate"]
+Solver = Literal["lm", "ipopt"]
+Loss = Literal["squared", "huber", "cauchy"]
+Shooting = Literal["auto", "single", "multiple"]
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,10 @@ class Options:
     disturbance: bool = False  # noise="auto"
 
     def __post_init__(self) -> None:
-        if self.initial not in (None, "steady", "estimate"):
-            raise unknown("way to start", self.initial, ("steady", "estimate"), "initial=")
-        if self.solver not in ("lm", "ipopt"):
-            raise unknown("solver", self.solver, ("lm", "ipopt"))
+        if self.initial not in (None, *get_args(Initial)):
+            raise unknown("way to start", self.initial, get_args(Initial), "initial=")
+        if self.solver not in get_args(Solver):
+            raise unknown("solver", self.solver, get_args(Solver))
         if self.loss not in tuple(LOSSES):
             raise unknown("loss", self.loss, LOSSES)
         for option, example in (("fixed", '{"delay": 20}'), ("bounds", '{"gain": (0, 5)}')):
@@ -44,8 +49,8 @@ class Options:
             raise InputError('constraints is a function, as in lambda p: [p["a"] <= p["b"]].')
         if self.constraints and self.solver != "ipopt":
             raise InputError('Constraints need solver="ipopt"; say that, or leave the solver out.')
-        if self.shooting not in ("auto", "single", "multiple"):
-            raise unknown("shooting", self.shooting, ("auto", "single", "multiple"))
+        if self.shooting not in get_args(Shooting):
+            raise unknown("shooting", self.shooting, get_args(Shooting))
         require.whole_number("max_iterations", self.max_iterations, 1)
         require.whole_number("starts", 1 if self.starts is None else self.starts, 1)
         require.whole_number("seed", self.seed, 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -18,6 +18,7 @@ from pyident.estimate.core.objective import Symbols
 from pyident.estimate.core.optimise import converge
 from pyident.estimate.diagnostics.parameters import instability
 from pyident.estimate.fit import fit
+from pyident.estimate.options import Initial, Loss
 from pyident.estimate.result import FitResult, model_at
 from pyident.models.model import Model, ModelLike
 from pyident.models.noise import Noise
@@ -55,10 +56,10 @@ class Problem:
         structure: "str | Structure | Plant | None" = None,
         *,
         noise: str | Noise | None = None,
-        initial: str | None = None,
-        loss: str = "squared",
+        initial: Initial | Literal["plant"] | None = None,
+        loss: Loss = "squared",
         fixed: Mapping[str, float] | None = None,
-        bounds: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         start: ModelLike | Mapping[str, float] | None = None,
         free: str | Sequence[str] | Mapping[str, tuple[float | None, float | None]] | None = None,
         **options: Any,
@@ -181,7 +182,7 @@ class Problem:
             "ipopt.acceptable_iter": 4,
         }
 
-    def variable(self, opti: Any) -> Any:
+    def variable(self, opti: ca.Opti) -> ca.MX:
         """Add theta to an `Opti`: scaled, bounded, normalised, and starting at the guess."""
         moves = opti.variable(len(self.names))
         low, high = ((each - self.guess) / self.scale for each in (self.lower, self.upper))
@@ -192,7 +193,7 @@ class Problem:
             opti.subject_to(self.normalisation(theta) == 0)
         return theta
 
-    def parameters(self, theta: Any) -> Symbols:
+    def parameters(self, theta: "ca.MX | ArrayLike") -> Symbols:
         """theta's entries by any unique ending of their names. What is not free is a number."""
         return Symbols(self._estimable, self._flat.p, theta)
 

@@ -2,9 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import casadi as ca
+    import control
     from numpy.typing import ArrayLike
 
     from pyident._support.files import PathLike
@@ -19,7 +21,7 @@ class Exportable(ABC):
     def system(self) -> "System":
         """The step function with its numbers filled in, its ports and its sample time."""
 
-    def to_casadi(self) -> Any:
+    def to_casadi(self) -> "ca.Function":
         """The CasADi Function (x, u) -> (x_next, y), where y is y[k]."""
         return self.system().function
 
@@ -50,7 +52,7 @@ class Exportable(ABC):
         at: "ArrayLike | Mapping[str, float] | None" = None,
         *,
         state: "ArrayLike | None" = None,
-    ) -> Any:
+    ) -> "control.InputOutputSystem":
         """A discrete-time python-control system, with the signals' names.
 
         A linear model gives a StateSpace, in deviations from a steady state. Any other gives a

@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias, overload
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -256,13 +257,11 @@ class Model(Exportable, LinearAnalysis, HidesInternals):
             )
         return self._systems[predictor]
 
-    def to_casadi(self, *, predictor: bool = False) -> Any:
+    def to_casadi(self, *, predictor: bool = False) -> ca.Function:
         """The CasADi Function (x, u) -> (x_next, y), where y is y[k].
 
         The predictor's is (x, u, y, observed) -> (x_next, y_hat), and y_hat does not use y.
         """
-        import casadi as ca
-
         function = self.system(predictor).function
         if not predictor:
             return function

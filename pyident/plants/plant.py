@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from pyident._support.errors import InputError
 from pyident._support.files import PathLike, shipped
@@ -17,12 +17,13 @@ from pyident.plants.backends import EQUATIONS_TOOL, INTERFACES, Backend
 from pyident.plants.parameter_files import write_modelica, write_ssv
 from pyident.plants.run_checks import checked_record
 from pyident.plants.runs import Run, run_many
-from pyident.plants.simulator import Simulator
+from pyident.plants.simulator import ParameterValues, Simulator
 from pyident.plants.system import SystemBackend
 from pyident.ssp.facade import SYSTEM, read_system, stored_structure
 from pyident.ssp.files import is_system, split_variant
 
 if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
+    import casadi as ca
     import numpy as np
 
     from pyident.engine.system import System
@@ -60,10 +61,10 @@ class Plant(Simulator):
         source: PathLike | Archive | Backend,
         *,
         timeout: float | None = None,
-        interface: str | None = None,
+        interface: Literal["cs", "me", "twin"] | None = None,
         step: float | None = None,
         tolerance: float | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: "ParameterValues | None" = None,
         model: str | None = None,
         from_source: bool = False,
     ) -> None:
@@ -130,7 +131,7 @@ class Plant(Simulator):
         dt: float | None = None,
         *,
         outputs: Names | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: "ParameterValues | None" = None,
         samples: int | None = None,
         settle: float = 0.0,
         start_time: float | None = None,
@@ -210,7 +211,7 @@ class Plant(Simulator):
         """Write the changed values as a parameter file of the SSP standard."""
         return write_ssv(self, path)
 
-    def to_casadi(self, dt: float, outputs: Names | None = None, free: Names = ()) -> Any:
+    def to_casadi(self, dt: float, outputs: Names | None = None, free: Names = ()) -> "ca.Function":
         """The symbolic twin's step function, (x, u) -> (x_next, y). x begins with `states`.
 
         With `free` parameters it is (x, u, p) -> (x_next, y), where p holds them in that order.

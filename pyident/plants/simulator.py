@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 from pyident._support import require
 from pyident._support.errors import InputError
@@ -21,10 +21,15 @@ from pyident.fmi.values import stored_values
 from pyident.plants.backends import Backend, backend_for
 
 if TYPE_CHECKING:  # CasADi is slow to import, and an FMU's run does without
+    from numpy.typing import ArrayLike
+
     from pyident.engine.system import Port
     from pyident.plants.twin.twin import Twin
 
 _NO_CODE = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|//[^\n]*""")
+
+# A number, a truth value, a text, or an array for all its elements.
+ParameterValues: TypeAlias = "Mapping[str, ArrayLike]"
 
 
 class Simulator(HidesInternals):
@@ -46,7 +51,7 @@ class Simulator(HidesInternals):
         interface: str | None = None,
         step: float | None = None,
         tolerance: float | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: "ParameterValues | None" = None,
     ) -> None:
         self.timeout = require.positive_or_none("timeout", timeout)
         self.step = require.positive_or_none("step", step)
@@ -176,7 +181,7 @@ class Simulator(HidesInternals):
 
         return Twin.of(self.archive, self._changed, self.name, start_time)
 
-    def with_parameters(self, parameters: Mapping[str, Any]) -> Self:
+    def with_parameters(self, parameters: "ParameterValues") -> Self:
         """A copy with these values."""
         plant = copy.copy(self)
         plant._changed = self._changed | self._checked(parameters)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from pyident.tuning.rules import amigo, by_tangent, lambda_rule, reduced, simc
 from pyident.tuning.safety import FRAGILE_MS, TAIL, Sensor, holds_on, worst_allowed
 from pyident.tuning.settings import Settings
 
-CONTROLLERS = ("pi", "pid")
+ControllerKind = Literal["pi", "pid"]
+CONTROLLERS: tuple[ControllerKind, ...] = get_args(ControllerKind)
 DEFAULT_MS = 1.6  # what the SIMC rule gives on a first-order process
 DEFAULT_FILTER = 10.0
 

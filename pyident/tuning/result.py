@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pyident.tuning.loop import Loop, Margins, Transient
 from pyident.tuning.safety import OutputNoise
 from pyident.tuning.settings import TIME_UNITS, Settings
 
+RuleName = Literal["simc", "lambda", "amigo", "optimal"]
 RULES = {"simc": "SIMC", "lambda": "Lambda", "amigo": "AMIGO", "optimal": "Optimal"}
 
 

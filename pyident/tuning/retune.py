@@ -14,7 +14,13 @@ from pyident.data.dataset import Dataset
 from pyident.data.samples import forward_filled
 from pyident.models.blocks.stiction import find_stiction
 from pyident.tuning.channel import pick_channel
-from pyident.tuning.choice import Specification, UnsafeLoopError, judged, require_above
+from pyident.tuning.choice import (
+    ControllerKind,
+    Specification,
+    UnsafeLoopError,
+    judged,
+    require_above,
+)
 from pyident.tuning.closed_loop import behind_valve, fit_plant
 from pyident.tuning.controller import Operation, identify
 from pyident.tuning.diagnosis import (
@@ -27,9 +33,10 @@ from pyident.tuning.diagnosis import (
 from pyident.tuning.law import Law
 from pyident.tuning.loop import Loop
 from pyident.tuning.oscillation import loop_oscillation
+from pyident.tuning.result import RuleName
 from pyident.tuning.retuning import Current, Retuning, Valve, replay
 from pyident.tuning.safety import FRAGILE_MS, margin_findings
-from pyident.tuning.settings import TIME_UNITS, Settings
+from pyident.tuning.settings import TIME_UNITS, Settings, TimeUnit
 from pyident.tuning.tune import Range, spans_of, tune
 
 # Findings of a fit that say nothing new about a closed loop, or that the margins allow for.
@@ -43,14 +50,14 @@ def retune(
     *,
     current: Settings | Mapping[str, float] | None = None,
     structure: str | None = None,
-    controller: str | None = None,
-    rule: str | None = None,
+    controller: ControllerKind | None = None,
+    rule: RuleName | None = None,
     closed_loop_time: float | None = None,
     ms: float | None = None,
     scan: float | None = None,
     mv_range: Range | None = None,
     cv_range: Range | None = None,
-    time_unit: str = "s",
+    time_unit: TimeUnit = "s",
 ) -> Retuning:
     """Identify a running loop's controller and plant from its log, and propose settings.
 

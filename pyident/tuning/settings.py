@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+TimeUnit = Literal["s", "min"]
 TIME_UNITS = {"s": 1.0, "min": 60.0}
 
 

@@ -14,6 +14,7 @@ from pyident.data.dataset import Names, as_names
 from pyident.tuning import safety
 from pyident.tuning.channel import Channel, Tunable, pick_channel
 from pyident.tuning.choice import (
+    ControllerKind,
     Specification,
     UnsafeLoopError,
     all_candidates,
@@ -25,9 +26,9 @@ from pyident.tuning.feedforward import design_feedforward
 from pyident.tuning.interaction import interaction_of, loop_findings
 from pyident.tuning.loop import Loop
 from pyident.tuning.process import Process, in_series
-from pyident.tuning.result import Candidate, SchedulePoint, Signal, Spread, Tuning
+from pyident.tuning.result import Candidate, RuleName, SchedulePoint, Signal, Spread, Tuning
 from pyident.tuning.safety import FRAGILE_MS, TAIL, Sensor
-from pyident.tuning.settings import TIME_UNITS
+from pyident.tuning.settings import TIME_UNITS, TimeUnit
 
 Range = tuple[float, float]
 
@@ -40,15 +41,15 @@ def tune(
     cv: str | None = None,
     disturbances: Names = (),
     at: float | Mapping[str, float] | None = None,
-    rule: str | None = None,
-    controller: str = "pi",
+    rule: RuleName | None = None,
+    controller: ControllerKind = "pi",
     closed_loop_time: float | None = None,
     ms: float | None = None,
     scan: float | None = None,
     derivative_filter: float = 10.0,
     mv_range: Range | None = None,
     cv_range: Range | None = None,
-    time_unit: str = "s",
+    time_unit: TimeUnit = "s",
     inner_cv: str | None = None,
     inner_range: Range | None = None,
     inner_closed_loop_time: float | None = None,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import casadi as ca
 import numpy as np
@@ -18,7 +19,7 @@ from pyident.engine.step import Step
 from pyident.engine.system import Port, System
 from pyident.export.exportable import Exportable
 
-_ESTIMATORS = ("rls", "gradient", "frozen")
+Estimator = Literal["rls", "gradient", "frozen"]
 # The rules work in units in which the span and the limits have these widths. One set of
 # variances and step sizes then serves a loop whatever its own units are.
 _SPAN_WIDTH = 8.0
@@ -63,7 +64,7 @@ class AdaptiveWiener(Exportable, StepComponent):
     slope: float | None = None
     gain: float = 0.8
     knots: int = 17
-    estimator: str = "rls"
+    estimator: Estimator = "rls"
     forgetting: float = 0.98
     dead_zone: float | None = None
     min_slope: float | None = None
@@ -96,8 +97,8 @@ class AdaptiveWiener(Exportable, StepComponent):
         ):
             if not holds:
                 raise InputError(f"{name} is {getattr(self, name)!r}, but must {needed}.")
-        if self.estimator not in _ESTIMATORS:
-            raise unknown("estimator", self.estimator, _ESTIMATORS)
+        if self.estimator not in get_args(Estimator):
+            raise unknown("estimator", self.estimator, get_args(Estimator))
 
     def system(self) -> System:
         u_rest, y_rest = self.operating_point

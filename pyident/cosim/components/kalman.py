@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Literal, get_args
 
 import casadi as ca
 import numpy as np
@@ -22,7 +23,7 @@ from pyident.export.exportable import Exportable
 from pyident.modelica.refusal import NoTwin
 from pyident.models.kalman import Belief
 
-_METHODS = ("auto", "extended", "unscented")
+FilterMethod = Literal["auto", "extended", "unscented"]
 
 
 class KalmanFilter(Exportable, StateEstimator):
@@ -72,10 +73,10 @@ class KalmanFilter(Exportable, StateEstimator):
         start_std: Mapping[str, float] | None = None,
         start_time: float | None = None,
         bounds: Limits | None = None,
-        method: str = "auto",
+        method: FilterMethod = "auto",
     ) -> None:
-        if method not in _METHODS:
-            raise unknown("method", method, _METHODS)
+        if method not in get_args(FilterMethod):
+            raise unknown("method", method, get_args(FilterMethod))
         self.method = method
         super().__init__(
             model, dt=dt, noise=noise, process_noise=process_noise, estimate=estimate,

@@ -1,7 +1,7 @@
 """The PID controller."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import casadi as ca
 import numpy as np
@@ -16,7 +16,7 @@ from pyident.engine.step import Step
 from pyident.engine.system import Port, System
 from pyident.export.exportable import Exportable
 
-_FORMS = ("position", "velocity")
+Form = Literal["position", "velocity"]
 _FILTER_SHARE = 0.1
 
 
@@ -64,7 +64,7 @@ class PID(Exportable, StepComponent):
     bias: float = 0.0
     setpoint_weight: float = 1.0
     derivative_weight: float = 0.0
-    form: str = "position"
+    form: Form = "position"
     feedforward: bool = False
     cascade: bool = False
 
@@ -79,8 +79,8 @@ class PID(Exportable, StepComponent):
         for name in ("td", "tf"):
             if getattr(self, name) is not None:
                 require.not_negative(name, getattr(self, name))
-        if self.form not in _FORMS:
-            raise unknown("PID form", self.form, _FORMS)
+        if self.form not in get_args(Form):
+            raise unknown("PID form", self.form, get_args(Form))
         settings.keep(self, dt=sample_time(self.dt), limits=require.interval("limits", self.limits))
 
     @property

@@ -1,13 +1,13 @@
 """`read`: from a log, as it was saved, to a Dataset."""
 
 from collections.abc import Mapping, Sequence
-from typing import IO, TYPE_CHECKING, Any, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyident._support.files import PathLike
-from pyident.data.dataset import Dataset
+from pyident.data.dataset import Dataset, InputKind
 from pyident.data.options import Choice, Key, ReadOptions, Rows, chosen
 
 if TYPE_CHECKING:
@@ -26,18 +26,18 @@ def read(
     rows: Rows = None,
     before: float | Mapping[str, float] | None = None,
     time_unit: str | None = None,
-    date_order: str | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     timezone: str | None = None,
     max_gap: float | None = None,
     missing: float | Sequence[float] = (),
     sheet: Key | None = None,
     header: Key | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     tag_column: Key | None = None,
     value_column: Key | None = None,
-    intersample: str | Mapping[str, str] | None = None,
+    intersample: InputKind | Mapping[str, str] | None = None,
     sparse: Key | Sequence[Key] | None = None,
     lab: "Source | None" = None,
     unwrap: Key | Sequence[Key] | None = None,

@@ -27,7 +27,8 @@ _RESOLUTION, _EXACT, _EXACT_AT_MOST = 1e-7, 1e-4, 1e-3
 _STARTS, _SAMPLES = 4, 3e4
 MOST_STARTS = 12
 # A direction that is weaker cannot be told from one with no effect at all.
-TWIN_RANK, DIFFERENCES_RANK = 1e-6, 3e-4
+TWIN_RANK = 1e-6
+DIFFERENCES_RANK = 3e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

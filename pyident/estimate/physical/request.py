@@ -25,7 +25,7 @@ from pyident.plants.trials import own_value
 from pyident.plants.twin.twin import Twin
 
 Bounds = tuple[float, float]
-Free = Mapping[str, Any] | Sequence[str] | str
+Free = Mapping[str, Sequence[float | None] | None] | Sequence[str] | str
 
 
 def matched_records(

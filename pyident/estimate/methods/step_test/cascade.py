@@ -7,7 +7,7 @@ import numpy as np
 from pyident._support.errors import InputError, PyidentError
 from pyident.data.dataset import Dataset
 from pyident.data.recordings import cleaned
-from pyident.estimate.fit import fit
+from pyident.estimate.fit import Method, fit
 from pyident.estimate.result import FitResult
 from pyident.models.structure import Structure
 
@@ -24,7 +24,7 @@ def fit_cascade(
     inner: "str | Structure" = "sopdt",
     outer: "str | Structure" = "sopdt",
     *,
-    method: str = "moments",
+    method: Method = "moments",
     **options: Any,
 ) -> CascadeFit:
     """Fit the two plants of a cascade to one record, such as a step of the outer set point.

@@ -47,6 +47,13 @@ class Comparison:
             for name, own in self.scores.items()
             for each in own.warnings
         ]
+        guided = [name for name, own in self.scores.items() if own.guided]
+        if guided:
+            text = (
+                f"The run of {listed(guided)} is held to the measurements, since the model is "
+                "unstable. Its score is not that of a free run; compare the predictions."
+            )
+            found.append(Finding("guided-run", text))
         return list(dict.fromkeys(found))
 
     def to_pandas(self) -> "pd.DataFrame":

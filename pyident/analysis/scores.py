@@ -59,9 +59,10 @@ class Scores(HidesInternals):
 
     The baseline of the free run is the outputs' mean; that of the prediction repeats the value
     `steps` samples back. The first `init` samples of each trace set the state and are not scored.
+    An unstable plant has no free run, so its `simulation` is `guided`: held to the measurements.
     """
 
-    _internals = frozenset(("of",))
+    _internals = frozenset(("of", "run_name"))
 
     outputs: tuple[str, ...]
     simulation: Score
@@ -72,6 +73,11 @@ class Scores(HidesInternals):
     steps: int
     traces: Sequence[Trace] = field(repr=False)
     warnings: list[Finding] = field(default_factory=list)
+    guided: bool = False
+
+    @property
+    def run_name(self) -> str:
+        return "guided run" if self.guided else "free run"
 
     @classmethod
     def of(cls, outputs: Sequence[str], traces: Sequence[Trace], init: int, steps: int) -> "Scores":
@@ -170,7 +176,7 @@ class Scores(HidesInternals):
         return [each.data.y_matrix[rows, i] - each.predicted[rows, i] for each in self.traces]
 
     def __repr__(self) -> str:
-        return f"<Scores: free run {self.simulation}, {self.steps}-step {self.prediction}>"
+        return f"<Scores: {self.run_name} {self.simulation}, {self.steps}-step {self.prediction}>"
 
 
 def _squared_error(y: np.ndarray, guess: np.ndarray) -> np.ndarray:

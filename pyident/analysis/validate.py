@@ -1,6 +1,7 @@
 """Scoring a model on data."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -88,7 +89,8 @@ def score(model: Model, parts: Sequence[Dataset], init: int = 0, steps: int = 1)
     if not traces:
         longest = max(map(len, parts), default=0)
         raise InputError(f"The data has {longest} samples, so init={init} leaves none to score.")
-    return Scores.of(model.outputs, traces, init, steps)
+    guided = isinstance(model, BlockModel) and any(model.network.growing)
+    return replace(Scores.of(model.outputs, traces, init, steps), guided=guided)
 
 
 @np.errstate(all="ignore")
@@ -127,18 +129,19 @@ def poor_scores(model: Model, scores: Scores) -> list[Finding]:
         model.outputs, *map(np.atleast_1d, figures), strict=True
     ):
         if np.isneginf(fit):
-            text = f"The free run of {name} fails or grows without bound."
+            text = f"The {scores.run_name} of {name} fails or grows without bound."
             found.append(Finding("poor-fit", text, name, "serious"))
         elif fit < _TRIVIAL and _noise_prevails(model, scores, name):
             text = (
-                f"The free run of {name} is no better than a trivial baseline (fit {fit:.3g}%), "
-                "but noise makes most of it. Judge this model by its residuals and intervals."
+                f"The {scores.run_name} of {name} is no better than a trivial baseline (fit "
+                f"{fit:.3g}%), but noise makes most of it. Judge this model by its residuals and "
+                "intervals."
             )
             found.append(Finding("mostly-noise", text, name))
         elif fit < _TRIVIAL:
             text = (
-                f"The free run of {name} is no better than a trivial baseline, the mean of the "
-                f"data (fit {fit:.3g}%). Do not use this model."
+                f"The {scores.run_name} of {name} is no better than a trivial baseline, the mean "
+                f"of the data (fit {fit:.3g}%). Do not use this model."
             )
             found.append(Finding("poor-fit", text, name, "serious"))
         if model.noise is not None and predicted >= repeated > 0:

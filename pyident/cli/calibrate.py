@@ -238,6 +238,7 @@ def _answer(
         [name, measured(each.value, each.std), number(each.std, 2), result.start[name], each.unit]
         for name, each in parameters.items()
     ]
+    run = "Guided-run" if result.scores.guided else "Free-run"
     return Answer(
         data={
             "structure": result.structure,
@@ -263,7 +264,7 @@ def _answer(
             f"{result.structure}: {method_text(result)}",
             table(["Parameter", "Estimate", "Std", "Start", "Unit"], rows),
             "\n".join(repr(each).strip("<>") for each in profiles),
-            table(["Output", "Free-run RMSE", "Fit (%)"], scores),
+            table(["Output", f"{run} RMSE", "Fit (%)"], scores),
             result.noise_text() if result.process_noise else "",
             "\n".join(f"Wrote {path}." for path in written.values()),
         ],

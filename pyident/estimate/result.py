@@ -161,6 +161,8 @@ def build_result(
     fitted = Fitted(estimable, estimate)
     model = _delivered(fitted, uncertainty)
     scores, groups = estimable.scores(model, estimate), combinations(estimable, p, uncertainty)
+    if estimate.segmented is not None:
+        scores = replace(scores, guided=True)
     own, faults = checks(scores), misfits(fitted, model, scores)
     events = events_of(fitted) if estimable.disturbances else []
     if events:
@@ -261,6 +263,7 @@ def _how_it_ended(estimate: Estimate, others: Sequence[Finding]) -> list[Finding
 
 
 def _score_lines(scores: Scores, predicts: bool) -> Sequence[str]:
-    lines = [f"Free run: {scores.simulation}; the mean: {scores.simulation_baseline}"]
+    run = scores.run_name.capitalize()
+    lines = [f"{run}: {scores.simulation}; the mean: {scores.simulation_baseline}"]
     one_step = f"One step: {scores.prediction}; the last value: {scores.prediction_baseline}"
     return [*lines, one_step] if predicts else lines

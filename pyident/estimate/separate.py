@@ -248,7 +248,8 @@ def _scores(model: BlockModel, records: Records, results: Sequence[FitResult]) -
         Trace(part, np.hstack([t.simulated for t in own]), np.hstack([t.predicted for t in own]))
         for part, *own in zip(records.parts, *(each.scores.traces for each in results), strict=True)
     ]
-    return Scores.of(model.outputs, traces, 0, 1)
+    guided = any(each.scores.guided for each in results)
+    return replace(Scores.of(model.outputs, traces, 0, 1), guided=guided)
 
 
 def _details(results: Sequence[FitResult]) -> dict[str, Any]:

@@ -22,6 +22,14 @@ _MOST_RECORDINGS, _MOST_SIGNALS, _MOST_TESTS = 4, 6, 12
 _BAND_BUDGET = 2_000_000  # samples, over all the runs that a band takes
 # A line that crosses its own range more often than this is a blur, and gets a close-up.
 _BUSY, _CLOSE_UP = 60, 15
+_FREE_RUN = (
+    "A free run sees only the inputs. A prediction also sees the earlier outputs, through the "
+    "noise model; without one it is the free run."
+)
+_GUIDED_RUN = (
+    "The plant is unstable, so a free run would leave the data. A guided run is held to the "
+    "measured outputs, and so scores better than a stable plant's free run."
+)
 _NO_RESIDUALS = "The model's run fails or diverges, so it has no residuals to test."
 
 
@@ -29,7 +37,7 @@ def score_table(model: Model | None, scores: Scores) -> Table:
     """For each output the free run, then the prediction, each beside its trivial baseline."""
     ahead = "One step" if scores.steps == 1 else f"{scores.steps} steps"
     kinds = [
-        ("Free run", scores.simulation, "the mean", scores.simulation_baseline),
+        (scores.run_name.capitalize(), scores.simulation, "the mean", scores.simulation_baseline),
         (f"{ahead} ahead", scores.prediction, "the last value", scores.prediction_baseline),
     ]
     rows = []
@@ -49,11 +57,8 @@ def comparison_section(
     title: str, model: Model, scores: Scores, names: Sequence[str] = (), *, brief: bool = False
 ) -> Section:
     """The scores, and plots of the longest recordings. `names` label the traces, if as many."""
-    caption = (
-        "A free run sees only the inputs. A prediction also sees the earlier outputs, through the "
-        "noise model; without one it is the free run. The fit is 100% for no error, and 0% for "
-        "the mean."
-    )
+    caption = _GUIDED_RUN if scores.guided else _FREE_RUN
+    caption += " The fit is 100% for no error, and 0% for the mean."
     if scores.init:
         caption += f" The first {scores.init} samples set the state, and are not scored."
     section = Section(title).table(*score_table(model, scores), "" if brief else caption)
@@ -145,7 +150,7 @@ def plot_fit(
     `scores` are those of one model, or by name those of several on the same data. With the one
     `model`, its run gets a band.
     """
-    runs = scores if isinstance(scores, Mapping) else {"free run": scores}
+    runs = scores if isinstance(scores, Mapping) else {scores.run_name: scores}
     first = next(iter(runs.values()))
     chosen = range(len(first.traces)) if recordings is None else recordings
     parts = [first.traces[i].data for i in chosen]
@@ -159,6 +164,7 @@ def plot_fit(
     time, time_label = time_axis(_end_to_end(parts, rows))
     y, u = joined(each.y_matrix for each in parts), joined(each.u_matrix for each in parts)
     simulated = [joined(own.traces[i].simulated for i in chosen) for own in runs.values()]
+    model = None if first.guided else model  # the band is that of a free run
     stds = [model and _run_deviation(model, each.u_matrix[: rows.stop]) for each in parts]
     std = None if any(each is None for each in stds) else joined(stds)  # type: ignore[arg-type]
     caption = f"{name}. " * bool(name)

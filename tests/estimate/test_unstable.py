@@ -51,6 +51,17 @@ def test_an_unstable_pole_is_found_and_the_model_predicts_to_the_noise(
     assert model.output_ports[0].noise == approx(0.02, rel=0.1)
 
 
+def test_a_run_that_the_measurements_hold_is_not_called_free(unstable, tmp_path):
+    result, stable = pyident.fit(unstable, "fopdt(unstable)"), BlockModel("fopdt")
+    page = pyident.write_report(result, tmp_path / "fit.html").read_text("utf-8")
+    for text in (result.summary(), page, repr(pyident.validate(result, unstable))):
+        assert "guided run" in text.lower() and "Free run" not in text
+    assert "free run" in repr(pyident.validate(stable, unstable))
+    assert "guided-run" in [
+        each.code for each in pyident.compare([result, stable], unstable).warnings
+    ]
+
+
 def test_a_prediction_further_ahead_is_the_predictors_own_free_run(unstable):
     values = {"tau": 20, "delay": 2, "operating_point": 50, "offset": 20}
     model = BlockModel("fopdt(unstable)", values=values)

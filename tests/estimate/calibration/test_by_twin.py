@@ -165,7 +165,7 @@ def test_an_unstable_plant_is_calibrated_from_a_closed_loop_record(paper_plant, 
     y[rng.choice(400, 16)] += 0.5 * ("loss" in options)
     result = calibrate(plant, Dataset(u, y, 0.1), ["a", "b"], starts=1, **options)
     assert [values(result)[name] for name in "ab"] == pytest.approx([1.0, 2.0], rel=1e-3)
-    assert ("multiple-shooting", "") in kinds(result)
+    assert ("multiple-shooting", "") in kinds(result) and result.scores.guided
 
 
 def test_a_threshold_has_no_derivative_but_is_still_estimated(paper_plant):

@@ -16,7 +16,7 @@ from pyident.fmi.worker.jobs import ResultBuffer, run_job
 
 
 def run_loop(network: CoupledSystem, isolate: bool = True) -> tuple[np.ndarray, list[Finding]]:
-    """The bus at every tick, and what there is to say about the start."""
+    """The bus at every tick, and what there is to say about the run."""
     plants = [each.plant for each in network.members.values() if isinstance(each, PlantMember)]
     notes, table = run_job(
         partial(_run, network),
@@ -51,7 +51,7 @@ def _run(network: CoupledSystem, buffer: ResultBuffer) -> list[Finding]:
                 if not tick % period and tick + period <= last:
                     advance(t)
             actions = later
-    return session.notes
+    return session.final_notes()
 
 
 def _played(network: CoupledSystem) -> np.ndarray:

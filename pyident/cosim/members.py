@@ -106,7 +106,7 @@ class ModelBasedMember(Member):
             assert running.peek is not None
             running.peek(t)
 
-        return replace(running, peek=peek)
+        return replace(running, peek=peek, notes=lambda: self.component.run_notes([stepper]))
 
 
 def _stepped(stepper: Stepping, member: Member, binding: PortBinding) -> Running:

@@ -43,6 +43,7 @@ class Running:
     after_peek: Action | None = None  # in place of `step`
     advance: Action | None = None  # once the tick is recorded
     instance: Any = None  # a plant's, once it has started
+    notes: Callable[[], list[Finding]] = list  # at the end: what its ports do not show
 
 
 @dataclass(kw_only=True)

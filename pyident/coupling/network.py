@@ -98,6 +98,13 @@ class Session:
                 (1, Substeps(plants, exchange, self._is_smooth, network.refinement))
             )
 
+    def final_notes(self) -> list[Finding]:
+        """Those about the start, and the members' own about their runs."""
+        members = self._running.items()
+        return self.notes + [
+            n.reworded(f"{name}: {n}") for name, own in members for n in own.notes()
+        ]
+
     def _binding(self, member: Member, cleanup: ExitStack) -> PortBinding:
         network, name = self._network, member.name
         readers = [

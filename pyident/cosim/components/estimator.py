@@ -125,14 +125,15 @@ class StateEstimator(ModelBased):
             raise InputError("The record is empty.")
         parts = self.dynamics.source.stretches(data.select((), self.inputs), self._start_time)
         rows = np.vstack([part.y_matrix for _, part in parts])
-        table = np.vstack([self._on(source)._over(part.y_matrix, smooth) for source, part in parts])
+        runs = [self._on(source)._over(part.y_matrix, smooth) for source, part in parts]
+        table = np.vstack([own for own, _ in runs])
         for row, at in np.argwhere(~np.isfinite(table))[:1]:
             raise RunError(
                 f"{self.outputs[at]} is no number at t = {data.time[row]:g} s. Give bounds that "
                 "keep the estimates where the model is valid."
             )
         estimates = dict(zip(self.outputs, table.T, strict=True))
-        found = self.review(estimates)
+        found = self.run_notes([stepper for _, stepper in runs]) + self.review(estimates)
         warn(*found)
         return Dataset(
             rows, estimates, data.dt, inputs=self.inputs, start=data.start, breaks=data.breaks,
@@ -163,8 +164,8 @@ class StateEstimator(ModelBased):
         other.dynamics = self._dynamics(source, self._extras)
         return other
 
-    def _over(self, rows: np.ndarray, smooth: bool) -> np.ndarray:
-        """The outputs for one unbroken stretch."""
+    def _over(self, rows: np.ndarray, smooth: bool) -> tuple[np.ndarray, Stepping]:
+        """The outputs for one unbroken stretch, and what stepped through it."""
         table = np.empty((len(rows), len(self.outputs)))
         stepper = _Running(self, None, keeps=True) if smooth else self.stepper()
         for k, row in enumerate(rows):
@@ -176,7 +177,8 @@ class StateEstimator(ModelBased):
             table[k] = stepper.y
         if isinstance(stepper, _Running) and stepper.kept and np.isfinite(table).all():
             table[:] = self._smoothed(stepper.kept)
-        return table
+            stepper.kept.clear()
+        return table, stepper
 
     def _smoothed(self, kept: list[tuple[Any, ...]]) -> list[np.ndarray]:
         beliefs, inputs, masks, *foretold = zip(*kept, strict=True)
@@ -252,23 +254,23 @@ class _Running:
         self.u = np.array([port.start for port in estimator.input_ports], dtype=float)
         self.y = np.zeros(len(estimator.outputs)) if y is None else y
         self.kept: list[tuple[Any, ...]] = []
-        self._estimator, self._recursion, self._keeps = estimator, estimator._recursion(), keeps
+        self._estimator, self.recursion, self._keeps = estimator, estimator._recursion(), keeps
         self._direct = list(map(estimator.inputs.index, estimator.direct))
         self._memory, self._used = estimator._first_memory, b""
         self._signals = [NONE] * 4
 
     def start(self) -> None:
-        self._recursion.start(evaluate(self._estimator._front, self._memory, self.u)[1])
+        self.recursion.start(evaluate(self._estimator._front, self._memory, self.u)[1])
 
     def evaluate(self) -> None:
         self._signals = evaluate(self._estimator._front, self._memory, self.u)
         if (used := b"+" + self.u[self._direct].tobytes()) != self._used:
-            self._used, self._belief = used, self._recursion.correct(*self._signals[1:])
+            self._used, self._belief = used, self.recursion.correct(*self._signals[1:])
             self.y[:] = self._estimator._values(self._belief, self._signals[3])
 
     def advance(self) -> None:
         self._memory, u, _, observed = self._signals
-        recursion, self._used = self._recursion, b""
+        recursion, self._used = self.recursion, b""
         cross = recursion.predict(self._belief, u)
         if self._keeps:
             self.kept.append((self._belief, u, observed, cross, recursion.x, recursion.covariance))

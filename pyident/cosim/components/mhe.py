@@ -1,17 +1,19 @@
 """Moving-horizon estimation."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
 
 from pyident._support import require
+from pyident._support.findings import Finding
 from pyident.cosim.components.dynamics import Extras, OnlineModel, StepDynamics
 from pyident.cosim.components.estimator import Recursion, StateEstimator
 from pyident.cosim.components.extended import Extended, filter_step
+from pyident.cosim.components.online import Stepping
 from pyident.cosim.components.program import FAILED, LeastSquaresProgram, form_of
 from pyident.cosim.components.uncertainty import NoiseLevels
 from pyident.data.dataset import Names
@@ -27,7 +29,8 @@ class MHE(StateEstimator):
 
     It has the ports and the arguments of `KalmanFilter`, which sums up the older samples for it,
     as the arrival cost. That filter also gives the standard deviations, and stands in where a
-    solve fails. On a linear model with no bound in force, the two agree.
+    solve fails, which the run's notes then tell. On a linear model with no bound in force, the two
+    agree.
 
     Args:
         model: As in `KalmanFilter`.
@@ -73,6 +76,17 @@ class MHE(StateEstimator):
             inputs=inputs, slow=slow, start=start, start_std=start_std, bounds=bounds,
             start_time=start_time,
         )  # fmt: skip
+
+    def run_notes(self, steppers: Sequence[Stepping]) -> list[Finding]:
+        failed = [each for stepper in steppers for each in cast(Any, stepper).recursion.failed]
+        if not any(failed):
+            return []
+        text = (
+            f"The solver failed in {sum(failed)} of {len(failed)} steps, first at sample "
+            f"{failed.index(True)}. There the estimates are the Kalman filter's. Give bounds that "
+            "the model can keep, or more process_noise."
+        )
+        return [Finding("solve-failed", text)]
 
     def _dynamics(self, source: Subject, extras: Extras) -> OnlineModel:
         try:
@@ -142,11 +156,13 @@ class _Moving(Extended):
         self._window = window
         # Each earlier sample's foretold state, its covariance's root, and its signals.
         self._past: deque[tuple[np.ndarray, ...]] = deque(maxlen=window.horizon - 1)
+        self.failed: list[bool] = []  # for each sample so far
         n, m = window.sizes
         self._guess = np.zeros(n + m * (window.horizon - 1))
 
     def correct(self, u: np.ndarray, y: np.ndarray, observed: np.ndarray) -> Belief:
         belief, window = super().correct(u, y, observed), self._window
+        self._has_failed = True
         if not np.isfinite(self.covariance).all():
             return belief
         self._now = self.x, square_root(self.covariance), np.concatenate([u, y, observed])
@@ -163,10 +179,12 @@ class _Moving(Extended):
         if status == FAILED:
             self._found = np.zeros_like(self._guess)
             return belief
+        self._has_failed = False
         return self.at(belief._replace(x=self._path[len(samples) - 1]), u)
 
     def predict(self, belief: Belief, u: np.ndarray) -> np.ndarray:
         (n, m), is_full = self._window.sizes, len(self._past) == self._past.maxlen
+        self.failed.append(self._has_failed)
         self._past.append((*self._now[:2], np.concatenate([u, self._now[2][len(u) :]])))
         self._guess = self._found
         if is_full:

@@ -1,7 +1,7 @@
 """What the components that are built on a model share: the Kalman filter, MHE and MPC."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -37,7 +37,7 @@ class ModelBased(HidesInternals, ABC):
         warnings: What was found about the model and the settings, before any run.
     """
 
-    _internals = frozenset(("stepper", "review", "direct", "dynamics", "uncertainty"))
+    _internals = frozenset(("stepper", "review", "run_notes", "direct", "dynamics", "uncertainty"))
 
     dt: float
     input_ports: tuple[Port, ...]
@@ -53,6 +53,10 @@ class ModelBased(HidesInternals, ABC):
     @abstractmethod
     def review(self, signals: Mapping[str, np.ndarray]) -> list[Finding]:
         """Warnings about a finished run, from its own ports at its own steps."""
+
+    def run_notes(self, steppers: Sequence[Stepping]) -> list[Finding]:
+        """Warnings that only the steppers of a finished run know of, one for each stretch."""
+        return []
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:

@@ -154,6 +154,20 @@ def test_with_bounds_mhe_is_bounded_least_squares(lags):
     assert np.abs(both(cut, "hat")[-1] - expected[-2:]).max() > 1e-3
 
 
+def test_a_failed_solve_of_mhe_is_recorded(lags, finds):
+    """From sample 10 on, u alone takes `a` from 0 to 0.095 and then to 0.18, past its bound."""
+    known = KNOWN | {"process_noise": {"a": 0, "b": 0.02}}
+    mhe, u = MHE(lags, horizon=5, bounds={"a": (0, 0.15)}, **known), np.repeat([0.0, 1.0], 10)
+    data = pyident.Dataset(u, np.zeros(20))
+    assert not mhe.run(data[:12]).notes
+    with finds("solve-failed"):
+        (note,) = mhe.run(data).notes
+    assert "in 8 of 20 steps, first at sample 12" in note
+    with finds("solve-failed"):
+        loop = pyident.cosimulate({"e": mhe}, {"e.u": pyident.Playback(u, 1), "e.y": 0}, 20)
+    assert f"e: {note}" in loop.notes
+
+
 @pytest.mark.parametrize("kind", [KalmanFilter, MHE])
 def test_an_estimator_closes_a_loop_and_a_copy_steps_alike_by_hand(lags, kind):
     estimator, pid = kind(lags, **KNOWN), pyident.PID(1, ti=10, dt=1)

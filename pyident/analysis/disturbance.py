@@ -102,7 +102,7 @@ class Errors:
         """Whether the plant has a ramp of its own in its first recording."""
         rows = np.flatnonzero(np.isfinite(self.values[self.rows(0)]))
         ramp = rows - rows.mean()
-        return bool(regress(self.basis[rows], ramp)[1].std() < 0.01 * ramp.std())
+        return bool(regress(self.basis[rows], ramp)[1].std() < 1e-3 * ramp.std())
 
     @cached_property
     def spread(self) -> float:

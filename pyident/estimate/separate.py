@@ -11,7 +11,6 @@ from pyident._support.findings import Finding, serious
 from pyident._support.threads import on_threads
 from pyident.analysis.disturbance import Disturbance
 from pyident.analysis.scores import Scores, Trace
-from pyident.analysis.validate import score
 from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
 from pyident.estimate.blocks.selection.table import SearchTable
 from pyident.estimate.core.estimable import Estimate
@@ -241,15 +240,13 @@ def _placed(
 
 
 def _scores(model: BlockModel, records: Records, results: Sequence[FitResult]) -> Scores:
-    inits = {each.scores.init for each in results}
-    if inits != {0}:
-        return score(model, records.parts, max(inits))
+    """Each output keeps the start that its own fit found."""
     traces = [
         Trace(part, np.hstack([t.simulated for t in own]), np.hstack([t.predicted for t in own]))
         for part, *own in zip(records.parts, *(each.scores.traces for each in results), strict=True)
     ]
-    guided = any(each.scores.guided for each in results)
-    return replace(Scores.of(model.outputs, traces, 0, 1), guided=guided)
+    init, guided = max(e.scores.init for e in results), any(e.scores.guided for e in results)
+    return replace(Scores.of(model.outputs, traces, init, 1), guided=guided)
 
 
 def _details(results: Sequence[FitResult]) -> dict[str, Any]:

@@ -160,6 +160,11 @@ def test_a_square_wave_is_no_sinusoid():
     assert not said(result, "poor-excitation") and not result.model.cautions
 
 
+def test_a_few_long_steps_are_no_sinusoids():
+    u = np.repeat([0.0, 100, 5, 70], [10, 190, 200, 200])
+    assert not said(fit(Dataset(u, lagged(u) + 0.1 * E), "sopdt(zero)"), "poor-excitation")
+
+
 def test_a_process_model_that_never_settles_says_so():
     level = 0.01 * np.cumsum(STEPS - 50) + 0.05 * E
     assert said(fit(Dataset(STEPS, level), "fopdt"), "uncertain-response")

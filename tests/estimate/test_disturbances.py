@@ -121,6 +121,19 @@ def test_the_start_is_taken_from_the_data():
 
 
 @pytest.mark.slow
+def test_a_slow_kettle_whose_heater_is_on_in_the_first_row():
+    """The model lacks the sensor's lag, and a colour for that error leaves the slow lag open."""
+    u = np.zeros(3600)
+    for first in (40, 110, 200, 330, 820, 1280, 1570, 2150, 3420):
+        u[first : first + 28] = 1
+    heated = lagged(lagged(u, 1500, 5000, 7), 1, 20, 0)
+    y = np.round(25 + heated + np.random.default_rng(0).normal(0, 0.05, len(u)), 1)
+    u[0] = 1
+    result = fit(Dataset(u, y), "fopdt")
+    assert values(result, ["gain", "tau"]) == pytest.approx([1500, 5000], rel=0.05)
+    assert result.scores.simulation.fit > 95 and not result.cautions
+
+
 def test_a_dead_time_beyond_the_excerpt():
     rng = np.random.default_rng(2)
     u = np.repeat(rng.uniform(-1, 1, 600), 15)
@@ -176,6 +189,15 @@ def test_a_right_model_from_a_closed_loop_has_no_caution():
 def test_real_step_tests_keep_their_gains(file, signals, options, gain, real_data):
     result = fit(pyident.read(real_data / "logs" / file, *signals, **options), "fopdt")
     assert values(result, ["gain"]) == pytest.approx([gain], rel=0.02) and not result.cautions
+
+
+@pytest.mark.parametrize("file", ["mimo_steps_units_in_header.txt", "mimo_3s.txt"])
+def test_two_heaters_are_followed_from_rest(file, real_data):
+    """In one log the first heater is on from the first row."""
+    signals = ([f"{name} {i}" for i in (1, 2)] for name in ("Heater", "Temperature"))
+    result = fit(pyident.read(real_data / "logs" / file, *signals), "sopdt")
+    assert result.scores.simulation.fit.min() > 95
+    assert not {"no-response", "backlash", "poor-excitation"} & set(codes(result.cautions))
 
 
 @pytest.mark.slow

@@ -8,7 +8,14 @@ from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.initialisation.rescan import rescanned
 from pyident.estimate.blocks.probe import USABLE, Probe
-from pyident.estimate.core.disturbance import POOR, Fitted, alternate, best_from, solved
+from pyident.estimate.core.disturbance import (
+    POOR,
+    Fitted,
+    alternate,
+    best_from,
+    solved,
+    without_misfit,
+)
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import uncertainty_of
 
@@ -79,7 +86,7 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
     if early or is_poor(at_rest) or moving.deviance < at_rest.deviance - np.log(len(u)):
         options += [begun(level) for level in _levels_at_rest(estimable, bool(early))]
     if _criterion(moving) < min(map(_criterion, options)):
-        options += [moving] * (_doubt(moving) < max(USABLE / 4, 1.5 * min(_doubt(at_rest), 1)))
+        options += [moving] * _stays_determined(moving, at_rest)
     best = min(options, key=_criterion)
     if best is fitted:
         return fitted
@@ -87,28 +94,41 @@ def with_best_start(fitted: FittedBlocks) -> FittedBlocks:
     return replace(alternate(found.estimable, found.estimate, False), rivals=found.rivals)
 
 
-def best_free_run(estimable: BlockEstimable, known: Estimate) -> FittedBlocks:
-    """A plain fit from `known` and from new starts. A start in motion must be clearly better."""
-    beginnings: list[tuple[float, ...] | None] = [None]
-    if replace(estimable, beginning=None).starts_steady and not estimable.options.initial:
-        beginnings += _levels_at_rest(estimable, False)
-    found = [Fitted(estimable, best_from(estimable, [known]))]
-    for other in (replace(estimable, beginning=each) for each in beginnings):
-        found.append(Fitted(other, best_from(other, [_start_from_rest(other)])))
-    prices = [
-        _OF_ANOTHER_START * (2 if e.estimable.beginning == MOVING else bool(e.estimable.beginning))
-        for e in found
-    ]
-    return found[int(np.argmin([e.estimate.cost + p for e, p in zip(found, prices, strict=True)]))]
+def plain_if_misfit(fitted: FittedBlocks, rested: Estimate | None = None) -> FittedBlocks:
+    """`rested` is the plain optimum for a start at rest at the first input, where it is known."""
+    return without_misfit(fitted, lambda plain: best_free_run(plain, fitted.estimate, rested))
+
+
+def best_free_run(
+    estimable: BlockEstimable, known: Estimate, rested: Estimate | None = None
+) -> FittedBlocks:
+    """A plain fit from `known` and from new starts. A start in motion must be clearly better.
+
+    An optimum under a colour is a poor start here, since it may have left a lag or a level open.
+    """
+    steady = replace(estimable, beginning=None)
+    found = [best_from(estimable, [known, *([rested] if rested else [])])]
+    if rested and estimable.beginning:
+        found.append(best_from(steady, [rested]))
+    if all(block.linear for block in estimable.structure.blocks()):
+        begun = [] if rested else [steady]
+        if steady.starts_steady and not estimable.options.initial:
+            begun += [replace(steady, beginning=e) for e in _levels_at_rest(estimable, False)]
+        found += [best_from(each, [_start_from_rest(each)]) for each in begun]
+
+    def priced(fitted: FittedBlocks) -> float:
+        beginning = fitted.estimable.beginning
+        return fitted.estimate.cost + _OF_ANOTHER_START * (bool(beginning) + (beginning == MOVING))
+
+    best, *others = sorted(found, key=priced)
+    if best.estimable.beginning == MOVING and others and np.isfinite(others[0].estimate.cost):
+        return best if _stays_determined(best, others[0]) else others[0]
+    return best
 
 
 def _start_from_rest(estimable: BlockEstimable) -> Estimate:
     """Guesses take a record's first input for the one at which it was at rest."""
-    if not isinstance(estimable.beginning, tuple):
-        return find_start(estimable)
-    first, *later = estimable.records.parts
-    rested = first.replace(u=np.vstack([estimable.beginning, first.u_matrix[1:]]))
-    return find_start(estimable.on(replace(estimable.records, parts=[rested, *later])))
+    return find_start(estimable.on(estimable.rested))
 
 
 def start_price(estimable: BlockEstimable) -> int:
@@ -132,6 +152,11 @@ def _levels_at_rest(estimable: BlockEstimable, early: bool) -> set[tuple[float, 
         return {tuple(u[_FIRST_ROWS].tolist())}
     off = np.where(np.abs(u).min(axis=0) <= np.ptp(u, axis=0), 0.0, u[0])
     return {tuple(off.tolist())} - {tuple(u[0].tolist())}
+
+
+def _stays_determined(moving: FittedBlocks, at_rest: FittedBlocks) -> bool:
+    doubt = _doubt(moving)
+    return doubt < USABLE / 4 or doubt < 1.5 * min(_doubt(at_rest), 1)
 
 
 def _doubt(fitted: FittedBlocks) -> float:

@@ -1,7 +1,7 @@
 """A structure of blocks, as the estimator sees it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
@@ -15,6 +15,7 @@ from pyident.engine.sensitivity import linear_subset
 from pyident.engine.step import Step
 from pyident.estimate.blocks.normalisation import normalised
 from pyident.estimate.core.estimable import Estimable, Estimate
+from pyident.estimate.core.records import Records
 from pyident.estimate.core.stability import LIMIT, Poles, noise_poles
 from pyident.models.block_model import BlockModel
 from pyident.models.model import Model
@@ -169,7 +170,20 @@ class BlockEstimable(Estimable):
         """From the model's own start, unless the fit estimated the state and that start is poor."""
         if estimate.segmented is not None:
             return super().scores(model, estimate)
-        return score_from_best_start(model, self.records.parts)
+        if not isinstance(self.beginning, tuple):
+            return score_from_best_start(model, self.records.parts)
+        scores = score_from_best_start(model, self.rested.parts)
+        first, *later = scores.traces
+        return replace(scores, traces=[replace(first, data=self.records.first), *later])
+
+    @cached_property
+    def rested(self) -> Records:
+        """The records with the inputs of the `beginning` in the first row, where a run rests."""
+        if not isinstance(self.beginning, tuple):
+            return self.records
+        first, *later = self.records.parts
+        rested = first.replace(u=np.vstack([self.beginning, first.u_matrix[1:]]))
+        return replace(self.records, parts=[rested, *later])
 
     def levelled(self, p: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         if not self.runs_freely:
@@ -256,16 +270,13 @@ class BlockEstimable(Estimable):
                 node.outputs
             )
         found, ny = [], len(self.network.outputs)
-        for rows, resumed in zip(self.records.rows, self.records.resumed, strict=True):
+        for rows, resumed in zip(self.rested.rows, self.records.resumed, strict=True):
             if any(waits) and (resumed or not self.starts_steady or any(self.network.growing)):
                 rows = rows.copy()
                 for i, wires in enumerate(self.network.sums):
                     unknown = max(waits[wire] for wire in wires)
                     rows[: min(unknown, len(rows) // 2), i - ny] = 0.0
             found.append(rows)
-        if isinstance(self.beginning, tuple):
-            found[0] = found[0].copy()
-            found[0][0, : len(self.beginning)] = self.beginning
         return found
 
 

@@ -18,14 +18,14 @@ from pyident.estimate.blocks.checks import (
     unsettled,
 )
 from pyident.estimate.blocks.closed_loop import stiction
-from pyident.estimate.blocks.disturbed import best_under_disturbance
+from pyident.estimate.blocks.disturbed import best_under_disturbance, plain_if_misfit
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start, given_start
 from pyident.estimate.blocks.initialisation.noise import carried
 from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.refits import with_level_held, without_false_trend
 from pyident.estimate.blocks.response import backlash, response_findings, without_idle_paths
-from pyident.estimate.core.disturbance import Fitted, conclude, solved, without_misfit
+from pyident.estimate.core.disturbance import Fitted, conclude, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
 from pyident.estimate.core.objective import uncertainty_of
@@ -104,7 +104,7 @@ def pem(
                 estimator.estimable, estimator.best, not request.searched
             )
             optima.extend(found.rivals)
-            conclude(estimator, without_misfit(found, [estimator.best]))
+            conclude(estimator, plain_if_misfit(found, estimator.best))
 
     def without_idle(estimator: Estimator[BlockEstimable]) -> None:
         if request.options.disturbance:

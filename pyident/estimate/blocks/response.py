@@ -221,7 +221,7 @@ def _explains_little(fitted: FittedBlocks, o: int) -> bool:
     brief = fitted.estimable.on(fitted.estimable.records.excerpt(_TELLING))
     y = np.concatenate([part.y_matrix[:, o] for part in brief.records.parts])
     run = free_run(brief, fitted.estimate.p, brief.records.u)[:, o]
-    return not np.nanstd(y - run) < 0.9 * np.nanstd(y)
+    return not np.std((y - run)[np.isfinite(y)]) < 0.9 * np.nanstd(y)
 
 
 def _effects(fitted: FittedBlocks, o: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """`noise="auto"`: a model and its outputs' disturbances, each fitted in turn under the other."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -115,17 +115,17 @@ def solved(estimable: Estimable, start: Estimate, steps: int = _MOST_STEPS) -> E
 
 
 @np.errstate(all="ignore")
-def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fitted[Kind]:
+def without_misfit(fitted: Fitted[Kind], plain_fit: Callable[[Kind], Fitted[Kind]]) -> Fitted[Kind]:
     """Where the errors are the model's own, the plain free run is the better guide to it.
 
-    A colour would give up the slow part of the response for the fast. `others` are more starts.
+    A colour would give up the slow part of the response for the fast. `plain_fit` gives the best
+    fit of an estimable that has none.
     """
     estimable, estimate = fitted.estimable, fitted.estimate
     if all(each.colour.white and len(each.events) < 2 for each in fitted.disturbances):
         return fitted
     bare = tuple(Disturbance(spikes=each.spikes) for each in fitted.disturbances)
-    plain = replace(estimable, disturbances=bare)
-    free_run = Fitted(plain, best_from(plain, [estimate, *others]))
+    free_run = plain_fit(replace(estimable, disturbances=bare))
     if not np.isfinite(free_run.deviance):
         return fitted
     kept = tuple(
@@ -136,8 +136,7 @@ def without_misfit(fitted: Fitted[Kind], others: Sequence[Estimate] = ()) -> Fit
     )
     if kept in (tuple(fitted.disturbances), bare):
         return free_run if kept == bare else fitted
-    plain = replace(estimable, disturbances=kept)
-    return Fitted(plain, best_from(plain, [estimate, free_run.estimate]))
+    return best_from(replace(free_run.estimable, disturbances=kept), [estimate, free_run.estimate])
 
 
 def _real_part(errors: Errors, found: Explained, plain: float, records: Records) -> Disturbance:
@@ -165,16 +164,17 @@ def _real_part(errors: Errors, found: Explained, plain: float, records: Records)
     return disturbance if records.feedback else real
 
 
-def best_from(estimable: Estimable, starts: Sequence[Estimate]) -> Estimate:
+def best_from(estimable: Kind, starts: Sequence[Estimate]) -> Fitted[Kind]:
     found = (solved(estimable, Estimate(each.p)) for each in starts)
-    return min(found, key=lambda each: each.cost)
+    return Fitted(estimable, min(found, key=lambda each: each.cost))
 
 
 def with_disturbance(estimator: Estimator) -> None:
     """The refit for a model that has no starts of its own to try under a disturbance."""
     if estimator.estimable.options.disturbance:
         found = alternate(estimator.estimable, estimator.best, anew=True)
-        conclude(estimator, without_misfit(found, [estimator.best]))
+        starts = [found.estimate, estimator.best]
+        conclude(estimator, without_misfit(found, lambda plain: best_from(plain, starts)))
 
 
 def conclude(estimator: Estimator, fitted: Fitted) -> None:

@@ -116,7 +116,7 @@ class Plan:
             best_filter(ranking, self.noise, *self.steps)
         best = ranking.best()
         if best and (not best.settles or Integrator() in best.candidate.structure.parts):
-            self._enter(best, [Chain(Transfer(1, 1, 0), Integrator())])
+            self._enter(best, [Chain(Integrator(lagged=True))])
         return best and ranking.reconsidered(ranking.best() or best)
 
     def _in_a_loop(self, best: FittedCandidate) -> FittedCandidate:

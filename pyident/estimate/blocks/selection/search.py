@@ -17,6 +17,7 @@ from pyident.estimate.blocks.disturbed import (
     best_free_run,
     best_under_disturbance,
     is_poor,
+    plain_if_misfit,
 )
 from pyident.estimate.blocks.estimable import BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
@@ -29,11 +30,8 @@ from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.blocks.selection.table import SearchTable, Trial
 from pyident.estimate.core.disturbance import (
     EXCELLENT,
-    Fitted,
-    best_from,
     noise_model,
     solved,
-    without_misfit,
 )
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.records import Records
@@ -93,7 +91,7 @@ def search(
                 blank = _by_free_run(replace(ranking.blank, disturbances=events)).blank
                 ranking = Ranking(blank, None, True, True, executor, advance)
         best = winner(ranking)
-        if ranking.disturbed and (plain := without_misfit(best.fitted)) is not best.fitted:
+        if ranking.disturbed and (plain := plain_if_misfit(best.fitted)) is not best.fitted:
             ranking, best = _ranked_again(ranking, best, plain, family)
             if isinstance(family, str) and not has_slow_inputs(ranking.records) and best.curved:
                 best = ranking.descend(best, neighbours.curve_kinds, neighbours.curve_sizes, *steps)
@@ -115,7 +113,7 @@ def _ranking(blank: BlockEstimable, records: Records) -> Ranking:
             blank = blank.on(records.excerpt(_EXCERPT + 4 * delay))
             pilot = best_under_disturbance(blank, solved(blank, find_start(blank)))
     if clean:
-        return _by_free_run(without_misfit(pilot).estimable)
+        return _by_free_run(plain_if_misfit(pilot).estimable)
     return Ranking(blank, FittedCandidate.of(pilot))
 
 
@@ -147,13 +145,11 @@ def _ranked_again(
     blank = _by_free_run(plain.estimable).blank
     ranking = replace(old, blank=blank, pilot=None, entries={}, failures=dict(old.failures))
     for each in [best, *(each for each in old.ranked()[:_RANKED_AGAIN] if each is not best)]:
-        own = each.fitted.estimable
-        estimable = replace(blank, structure=own.structure, beginning=own.beginning)
-        start = plain.estimate if each is best else each.fitted.estimate
-        if each.curved:
-            found = Fitted(estimable, best_from(estimable, [start]))
-        else:
-            found = best_free_run(estimable, start)
+        known = plain if each is best else each.fitted
+        # How the record begins is no freedom of a candidate, with which it could hide its errors.
+        beginning = plain.estimable.beginning if known.estimable.beginning else None
+        estimable = replace(blank, structure=known.estimable.structure, beginning=beginning)
+        found = best_free_run(estimable, known.estimate)
         if np.isfinite(found.estimate.cost):
             ranking.entries[each.candidate] = FittedCandidate.of(found)
     kind = family_of(best.candidate.structure)

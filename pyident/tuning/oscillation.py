@@ -76,10 +76,10 @@ def loop_oscillation(data: Dataset, operation: Operation) -> Oscillation | None:
     calm, lengths = error.copy(), np.diff(steps, append=len(data))
     for first, length in zip(steps, lengths, strict=True):
         calm[first : first + length // 4] = np.nan
-    # Steps that come at regular times are no oscillation.
+    # Steps that come at regular times are no oscillation, nor is their third harmonic, at 2/3.
     longest = max(steps[0], lengths.max()) * data.dt
     found = find_oscillation(calm, data.dt) or find_oscillation(error, data.dt)
-    return found if found and found.period < 0.7 * longest else None
+    return found if found and found.period < 0.6 * longest else None
 
 
 def with_cause(

@@ -9,6 +9,7 @@ import pyident
 from pyident import Dataset, InputError, retune
 from pyident.cli import main
 from pyident.tuning.controller import identify
+from pyident.tuning.oscillation import loop_oscillation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
 
@@ -79,6 +80,20 @@ def test_a_sluggish_loop_gets_its_plant_and_settings_that_do_as_the_replay_says(
     assert sluggish.loop_fit > 80
     assert (sluggish.oscillation, sluggish.stiction) == (None, None)
     assert not [each for each in sluggish.warnings if each.severity != "note"]
+
+
+def test_regular_steps_of_the_set_point_are_no_oscillation():
+    """A square wave has a harmonic at 2/3 of the time between its steps."""
+    r, rng = np.repeat([0.0, 4.0] * 3, 80), np.random.default_rng(0)
+    plant, controller = ([0, 0, 0, 0, 0.115], [1, -0.923]), ([0.8, -0.72], [1, -1])
+    closed = np.convolve(plant[0], controller[0])
+    closed[:3] += np.convolve(plant[1], controller[1])
+    noise = rng.normal(0, 0.03, len(r))
+    u, y = (
+        signal.lfilter(np.convolve(each, controller[0]), closed, r - noise) for each in plant[::-1]
+    )
+    data = Dataset(u, y + noise, setpoint=r)
+    assert loop_oscillation(data, operation(data)) is None
 
 
 @pytest.mark.slow

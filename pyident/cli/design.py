@@ -146,7 +146,10 @@ def command(
     summary = f"{len(data)} samples, {dt:g} s apart, lasting {len(data) * dt:g} s"
     rows = [[n, v, found.std[n]] for n, v in found.values.items()] if found else []
     if report:
-        _write_report(found.data if found else data, lines, rows, f"{signal}: {summary}", report)
+        from pyident.report.design import design_report
+
+        subtitle = signal + f" for {Path(source or '').name}" * bool(found) + f": {summary}"
+        design_report(data, subtitle, (list(_TITLES), lines), found).write(report)
     keys = ("min", "max", "mean", "moves", "largest_move", "shortest_hold")
     described = {name: dict(zip(keys, figures, strict=True)) for name, *figures in lines}
     content = {"path": out, "signal": signal, "samples": len(data), "dt": dt, "signals": described}
@@ -178,18 +181,3 @@ def _described(data: "Dataset", name: str) -> list[Any]:
     holds = np.diff(np.flatnonzero(steps), prepend=-1) * data.dt
     shortest = holds.min(initial=len(data) * data.dt)
     return [name, values.min(), values.max(), values.mean(), len(holds), steps.max(), shortest]
-
-
-def _write_report(
-    data: "Dataset", lines: list[list[Any]], rows: list[list[Any]], subtitle: str, path: Path
-) -> None:
-    from pyident.report.page import Report
-    from pyident.report.plots import plot_signals
-
-    page = Report("Test signal", subtitle)
-    section = page.section("Signals")
-    plot_signals(data, section)
-    section.table(_TITLES, lines)
-    if rows:
-        page.section("What it would determine").table(_PARAMETERS, rows)
-    page.write(path)

@@ -128,8 +128,8 @@ class FitResult:
         """The scores, the parameters and the warnings, as text."""
         lines = [self._headline(), *_score_lines(self.scores, self.model.noise is not None)]
         for name, each in self.parameters.short().items():
-            std = "fixed" if each.fixed else f"± {number(each.std, 2)}"
-            lines.append(f"  {name} = {measured(each.value, each.std)} {std} {each.unit}".rstrip())
+            std = " fixed" if each.fixed else f" ± {number(each.std, 2)}" * (not np.isnan(each.std))
+            lines.append(f"  {name} = {measured(each.value, each.std)}{std} {each.unit}".rstrip())
         return "\n".join([*lines, *map(labelled, self.warnings)])
 
     def __getstate__(self) -> dict[str, Any]:

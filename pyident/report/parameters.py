@@ -13,6 +13,10 @@ from pyident.report.page import Section, Table
 from pyident.report.plots import ROLES, line
 
 _MOST_UNFOLDED, _MOST_IN_A_MATRIX, _MOST_PAIRS, _STRONG = 30, 12, 20, 0.95
+_INNER_WEIGHTS = (
+    "The weights of a block with feedback have no meaning one by one, and many sets of them give "
+    "the same model. Judge it by its responses and their bands."
+)
 
 
 def parameter_table(model: Model | Parameters) -> Table:
@@ -45,7 +49,9 @@ def time_constants(model: Model) -> dict[str, str]:
 
 def add_parameters(section: Section, model: Model) -> Section:
     header, rows = parameter_table(model)
-    if len(rows) > _MOST_UNFOLDED:
+    if model.recurrent:
+        section.text(_INNER_WEIGHTS)
+    if len(rows) > _MOST_UNFOLDED or model.recurrent:
         section.table(header, rows, f"Show all {len(rows)} parameters", folded=True)
     elif model.covariance is None:
         section.table(header, rows, "The model holds no covariance.")
@@ -60,7 +66,7 @@ def add_correlations(section: Section, model: Model) -> Section:
     parameters, matrix = _named(model), model.correlation
     own = [(i, e) for i, e in enumerate(parameters.values()) if not e.name.startswith("noise.")]
     kept = [i for i, each in own if 0 < each.std < np.inf]
-    if matrix is None or len(kept) < 2:
+    if matrix is None or len(kept) < 2 or model.recurrent:
         return section
     names, matrix = [list(parameters)[i] for i in kept], matrix[np.ix_(kept, kept)]
     pairs = [(i, j) for i in range(len(names)) for j in range(i) if abs(matrix[i, j]) > _STRONG]
@@ -77,7 +83,8 @@ def add_correlations(section: Section, model: Model) -> Section:
         return section.text(f"No two estimates have a correlation beyond ±{_STRONG}.")
     strongest = sorted(pairs, key=lambda pair: -abs(matrix[pair]))[:_MOST_PAIRS]
     rows = [[names[j], names[i], f"{matrix[i, j]:.4f}"] for i, j in strongest]
-    caption = f"The strongest of {len(pairs)} correlations beyond ±{_STRONG}: {meaning}."
+    which = "All" if len(strongest) == len(pairs) else f"The strongest of {len(pairs)}"
+    caption = f"{which} correlations beyond ±{_STRONG}: {meaning}."
     return section.table(["Parameter", "With", "Correlation"], rows, caption)
 
 

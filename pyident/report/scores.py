@@ -168,8 +168,10 @@ def plot_fit(
     stds = [model and _run_deviation(model, each.u_matrix[: rows.stop]) for each in parts]
     std = None if any(each is None for each in stds) else joined(stds)  # type: ignore[arg-type]
     caption = f"{name}. " * bool(name)
+    is_median = isinstance(model, BlockModel) and bool(model.members)
     if std is not None:
-        caption += "The 95% band is that of the parameters, and leaves the noise out."
+        source = "the members' spread" if is_median else "the parameters"
+        caption += f"The 95% band is that of {source}, and leaves the noise out."
     heights = [2.2 if len(outputs) == 1 else 1.6, 0.7] * len(outputs) + [0.8] * len(inputs)
     main, together = range(0, 2 * len(outputs), 2), is_one_axes(target) and len(outputs) > 1
     with drawing(

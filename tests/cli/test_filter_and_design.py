@@ -1,5 +1,7 @@
 """pyident filter, and pyident design with a plant."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,16 @@ def test_filter_holds_the_inputs_that_are_set_and_estimates_another(cli):
     arguments = "--noise pH=0.01 --estimate qA=0.001 --start-std qA=0.1 --set x1i=0.0011 -o o.csv"
     run = cli("filter", "PhReactor", "log.csv", *arguments.split(), "--json")
     assert run.json["last"]["qA"]["value"] == pytest.approx(1.1, rel=0.01)
+
+
+def test_the_report_of_a_design_tells_what_the_test_cannot_determine(cli):
+    """With no gain, the lag has no effect."""
+    LAG.with_values({"gain": 0}).save("m.json")
+    line = "design --plant m.json --signal step -u 0:1 --samples 80 --noise y=1"
+    run = cli(*line.split(), "--free", "tau", "-o", "u.csv", "--report", "r.html", "--json")
+    page = Path("r.html").read_text("utf-8")
+    assert run.json["warnings"] and "step for m.json" in page and "not determined" in page
+    assert page.count("<li") == len(run.json["warnings"])
 
 
 @pytest.mark.slow

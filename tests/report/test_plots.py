@@ -29,6 +29,7 @@ SHOWN = {
 @pytest.fixture(autouse=True)
 def no_figure_is_left():
     matplotlib.use("agg")
+    pyplot.close("all")  # the examples of the manual leave their figures open
     yield
     pyplot.close("all")
 

@@ -86,3 +86,27 @@ def test_a_curve_that_the_data_does_not_call_for_is_said_to_be_so(known):
     result = fit(Dataset(u, known.noisy(lfilter([0, 1], [1, -0.5], u))), "wiener")
     assert result.search[0].structure == "tf(1,1,1)" != result.structure
     assert any(each.code == "simpler-model" for each in result.warnings)
+
+
+def test_a_long_delay_behind_an_even_curve(known):
+    """No linear model responds, so its delay is no guide."""
+    u = known.rng.normal(size=800)
+    y = lfilter(delayed(23), [1, 0.6, 0.5], u**2)
+    assert fit(Dataset(u, known.noisy(y)), "hammerstein").structure == "poly(2), tf(2,2,23)"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integrator_beats_a_lag_that_never_settles(seed):
+    u = np.repeat([50.0, 55, 45, 50, 42, 58], 60)
+    y = 0.01 * np.cumsum(np.append([0, 0, 0], u[:-3] - 50))
+    y += 0.05 * np.random.default_rng(seed).normal(size=len(u))
+    assert fit(Dataset(u, y), ["fopdt", "ipdt"]).structure == "ipdt"
+
+
+def test_neighbours_that_cannot_win_are_not_fitted(known):
+    """A delay that is one sample off, for one, leaves far more error than its parent."""
+    u = known.rng.uniform(-1, 1, 2000)
+    y = lfilter(delayed(3), [1, 0.6, 0.5], u + u**2 + u**3)
+    result = fit(Dataset(u, known.noisy(y)), "hammerstein", noise="none")
+    assert result.structure == "poly(3), tf(2,2,3)"
+    assert "poly(3), tf(2,2,4)" not in [each.structure for each in result.search]

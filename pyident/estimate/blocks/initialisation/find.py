@@ -1,6 +1,6 @@
 """A start for a fit: on an excerpt, first without the noise model, one output after another."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import islice
@@ -18,13 +18,12 @@ from pyident.estimate.options import Options
 from pyident.models.block_model import BlockModel
 from pyident.models.blocks.knots import Spline
 from pyident.models.blocks.process import ProcessBlock
-from pyident.models.network import Network, total
+from pyident.models.network import Network
 from pyident.models.parameters import resolve
 
 _SAMPLES_FOR_A_PARAMETER, _EXCERPT = 150, (1500, 4000)
 _MOST_STARTS = 40
 _POOR, _LONGEST_SCAN = 0.7, 100_000
-_WORTHWHILE = 0.01
 _STAND_IN = Spline(9)
 
 
@@ -155,41 +154,12 @@ def _free_run_optima(estimable: BlockEstimable, executor: Executor | None) -> li
             drafts = [_completed(guesser, each) for each in drafts]
         focused = estimable if together or y.shape[1] == 1 else replace(estimable, focus=output)
         points = multistart(focused, _points(drafts or [draft]), executor)
-        while again := list(_reseeded(guesser, draft, points[0].p, output)):
-            better = multistart(focused, _points(again), executor)
-            if not better[0].cost < points[0].cost - _WORTHWHILE:
-                points = sorted([*points, better[0]], key=lambda point: point.cost)
-                break
-            points = better
         draft = _known(
             guesser, points[0].p, network.sums if together else network.sums[: output + 1]
         )
     if y.shape[1] > 1 and not together:
         points = multistart(estimable, [Estimate(points[0].p)])
     return points
-
-
-def _reseeded(guesser: Guesser, before: Guess, p: np.ndarray, output: int) -> Iterator[Guess]:
-    """Each branch of each sum guessed anew, now that the others are known well."""
-    network, y = guesser.estimable.network, guesser.estimable.records.y[:, output]
-    nodes = network.upstream(network.sums[output])
-    sums = [
-        wires
-        for wires in (network.sums[output], *(s for n in nodes for s in n.inputs))
-        if len(wires) > 1
-    ]
-    if not sums:
-        return
-    draft = _known(guesser, p, network.sums)
-    fitted = total(network.sums[output], draft.signals)
-    for wires in sums:
-        inner = total(wires, draft.signals)
-        slope = np.cov(inner, fitted)[0, 1] / (inner.var() or 1.0)
-        for wire in wires:
-            if slope and wire not in before.signals:
-                target = draft.signals[wire] + (y - fitted) / slope
-                opened = guesser.without(draft, wire, before)
-                yield from guesser.closest(opened, (wire,), target, 4)
 
 
 def _completed(guesser: Guesser, draft: Guess) -> Guess:

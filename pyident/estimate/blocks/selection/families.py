@@ -18,7 +18,7 @@ from pyident.estimate.blocks.selection.ranking import Ranking
 from pyident.estimate.core.records import Records
 from pyident.models.blocks.backlash import Backlash
 from pyident.models.blocks.base import Block
-from pyident.models.blocks.corners import Absolute, DeadZone, Saturation
+from pyident.models.blocks.corners import DeadZone, Saturation
 from pyident.models.blocks.linear import Transfer
 from pyident.models.blocks.process import FirstOrder, Integrator
 from pyident.models.blocks.static import Polynomial
@@ -196,13 +196,8 @@ class Plan:
         ranking = self.ranking
         sides = [self._one_side(linear, side) for side in (0, 1)]
         sandwiches = [] if stepped else self._enter(linear, self._sandwiches(linear, False))
-        seen = [linear, *sides[0], *sides[1], *sandwiches]
-        if ranking.best(seen) is linear:
-            # A sharp corner may show where a cubic does not.
-            for best in filter(None, map(ranking.best, sides)):
-                seen += ranking.enter(neighbours.curve_kinds(best.candidate), best)
-            if ranking.best(seen) is linear:
-                return ranking.best()
+        if ranking.best([linear, *sides[0], *sides[1], *sandwiches]) is linear:
+            return ranking.best()
         self._both_sides(linear, [[*filter(None, [self._descended(s)])] for s in sides])
         if sandwiches and ranking.best([*sides[0], *sides[1], *sandwiches]) in sandwiches:
             self._descended([*sandwiches, *self._enter(linear, self._sandwiches(linear, True))])
@@ -243,10 +238,7 @@ class Plan:
         """With a cubic before the filter (side 0) or behind it, or as much as the input allows."""
         degree = min(levels(u, 3) for u in self.ranking.records.u.T) - 1
         curve = _CUBIC if side else Polynomial(max(degree, 2))
-        found = self._enter(linear, [_beside(f, curve, side) for f in self._filters(linear, side)])
-        if side and (best := self.ranking.best(found)):
-            found += self._enter(linear, [Chain(*best.candidate.structure.parts[:-1], Absolute())])
-        return found
+        return self._enter(linear, [_beside(f, curve, side) for f in self._filters(linear, side)])
 
     def _both_sides(
         self, linear: FittedCandidate, sides: Sequence[Sequence[FittedCandidate]]

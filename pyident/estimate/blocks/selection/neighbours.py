@@ -15,7 +15,8 @@ from pyident.models.structure import Chain, Pairs, Structure
 
 PROCESSES = (FirstOrder(), SecondOrder(), SecondOrder(zero=True))
 
-_CURVES = (Polynomial(2), Polynomial(3), Spline(6), PiecewiseLinear(6), Saturation(), DeadZone())
+_SMOOTH = (Polynomial(2), Polynomial(3), Spline(6))
+_CURVES = (*_SMOOTH, PiecewiseLinear(6), Saturation(), DeadZone(), Absolute())
 _KNOTS = (3, 4, 6, 9, 14, 22, 34)
 _MOST_DEGREE, _MOST_COEFFICIENTS, _MOST_POLES, _MOST_NOISE_ORDER = 5, 12, 8, 5
 # Changes of (nb, nf, nk).
@@ -68,13 +69,11 @@ def _stepped(block: Transfer, more_b: int, more_f: int, later: int) -> Transfer 
 
 
 def curve_kinds(candidate: Candidate) -> Iterator[Candidate]:
-    def others(block: Block, last: bool) -> Iterator[Block]:
+    def others(block: Block, _: bool) -> Iterator[Block]:
         if isinstance(block, Spline | PiecewiseLinear) and block.knots > 6:
             yield from (Spline(block.knots), PiecewiseLinear(block.knots))
         elif block.static:
             yield from _CURVES
-            # A sensor may ignore the sign; an actuator hardly does.
-            yield from [Absolute()] * last
 
     return _replaced(candidate, others)
 

@@ -13,13 +13,11 @@ from pyident.estimate.blocks.selection.entry import Candidate, FittedCandidate, 
 from pyident.estimate.blocks.selection.neighbours import Move, further
 from pyident.estimate.core.records import Records
 
-_FEWEST_INDEPENDENT = 30
 _WORTH_A_STEP = 0.5
-_REAL_GAIN = 0.02
 _WHITE = 2.0
 
 _TERMS = (
-    "k counts the parameters, and one more for a nonlinear model or one that does not settle. "
+    "k counts the parameters, and one more for a model that does not settle. "
     "A dead time of d samples adds 2·ln d, and each fitted initial state 2."
 )
 _SCHWARZ = (
@@ -121,20 +119,11 @@ class Ranking:
         return [entries[i] for i in np.argsort(self.criteria(entries), kind="stable")]
 
     def descend(self, entry: FittedCandidate, *moves: Move) -> FittedCandidate:
-        """Make each move in turn to its best neighbour, until none of them finds a better one.
-
-        Nonlinear candidates are costly, and nearly any parameter helps them a little. So there,
-        only a real gain justifies a larger one, or another round.
-        """
+        """Make each move in turn to its best neighbour, until none of them finds a better one."""
         visited, idle, turn = {entry}, 0, 0
-
-        def real(new: FittedCandidate, old: FittedCandidate) -> bool:
-            gain = (old.deviance - new.deviance) / (2 * self.records.counts.sum())
-            return not new.curved or gain > _REAL_GAIN
 
         def improved(candidates: Iterable[Candidate]) -> FittedCandidate | None:
             found = self.enter(candidates, entry)
-            found = [e for e in found if e.parameters <= entry.parameters or real(e, entry)]
             here, *others = self.criteria([entry, *found])
             best = found[int(np.argmin(others))] if found else entry
             return None if best in visited or min(others) > here - _WORTH_A_STEP else best
@@ -146,7 +135,7 @@ class Ranking:
                 visited.add(entry)
                 better = improved(further(before.candidate, entry.candidate))
             again = entry.parameters < first.parameters
-            idle = 0 if entry is not first and real(entry, first) else idle + (not again)
+            idle = idle + 1 if entry is first else 0
             turn += not again
         return entry
 
@@ -155,7 +144,7 @@ class Ranking:
         memory, found = self._memory, []
         n, akaike = self.records.counts.sum() / memory, self._by_akaike
         for each in entries:
-            k, estimable = each.parameters + each.curved + (not each.settles), each.fitted.estimable
+            k, estimable = each.parameters + (not each.settles), each.fitted.estimable
             price = 2 * n / max(n - k - 1, 1) if akaike else np.log(n)
             others = 2 * np.sum(np.log(each.reaches)) + 2 * estimable.loose.sum()
             found.append(float(each.deviance / memory + k * price + others))
@@ -166,8 +155,7 @@ class Ranking:
         """How many samples count as one."""
         if not (self._by_free_run and self.entries):
             return 1.0
-        closest = min(self.entries.values(), key=lambda each: each.deviance)
-        return min(closest.memory, max(self.records.counts.sum() / _FEWEST_INDEPENDENT, 1))
+        return min(self.entries.values(), key=lambda each: each.deviance).memory
 
     @property
     def _by_akaike(self) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyident.engine.filters import filtered, impulse, stabilised
+from pyident.models.guesses.instrumental import correlation_time
 from pyident.models.guesses.regression import lagged, regress
 
 Signals = Sequence[np.ndarray]  # one (N, signals) array for each recording; y may hold NaN
@@ -13,6 +14,8 @@ Signals = Sequence[np.ndarray]  # one (N, signals) array for each recording; y m
 _LONGEST_DELAY, _PAST_OUTPUTS, _MOST_ROWS = 200, 8, 8000
 # What a later window of inputs must gain: in variances of one error, and as a share of all errors.
 _SIGNIFICANT, _MATERIAL = 15.0, 0.01
+# The equations of an ARX model are smoothed over this share of the output's correlation time.
+_SMOOTHING = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,20 +128,30 @@ def _bridged(y: np.ndarray) -> np.ndarray:
     return np.interp(time, time[seen], y[seen]) if seen.any() else np.zeros(len(y))
 
 
+def _unknown(y: np.ndarray, span: float) -> np.ndarray:
+    """The samples in gaps longer than `span`, which a straight line does not bridge well."""
+    gap = np.cumsum(np.isfinite(y))
+    return ~np.isfinite(y) & (np.bincount(gap)[gap] > span + 1)
+
+
 def _with_ones(x: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.hstack([x, v, v[:, :1] ** 0])
 
 
 def _arx(vs: Signals, ys: Signals, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable denominator, and each input's numerator (order, inputs) without its direct term."""
-    tables = [
-        np.column_stack(
-            [lagged(_bridged(y), 1, order), *(lagged(s, 0, order + 1) for s in v.T), y**0, y]
-        )[order:]
-        for v, y in zip(vs, ys, strict=True)
-    ]
+    """A stable denominator, and each input's numerator (order, inputs) without its direct term.
+
+    Sums of true equations are true, so smoothing them costs nothing. Without it, a plant that is
+    sampled fast has all poles but one spent on the noise, and gives states that chatter.
+    """
+    span = _SMOOTHING * correlation_time(np.concatenate([_bridged(y) for y in ys]))
+    pole, tables = np.exp(-1 / span), []
+    for v, y in zip(vs, ys, strict=True):
+        whole, inputs = _bridged(y), (lagged(s, 0, order + 1) for s in v.T)
+        table = np.column_stack([lagged(whole, 1, order), *inputs, y**0, whole])
+        table[:order] = table[_unknown(y, span)] = 0.0
+        tables.append(filtered([1.0], np.poly([pole, pole]), table))
     table = np.concatenate(tables)
-    table = table[np.isfinite(table[:, -1])]
     weights = regress(table[:, :-1], table[:, -1])[0]
     den = stabilised(np.concatenate([[1.0], -weights[:order]]), 1 - 0.1 / sum(map(len, ys)))
     num = weights[order:-1].reshape(-1, order + 1).T

@@ -8,8 +8,12 @@ from scipy.signal import lfilter
 
 import pyident
 from pyident.estimate.blocks.nonlinear import family
+from pyident.estimate.blocks.nonlinear.election import elected
 from pyident.estimate.blocks.nonlinear.evidence import leaves_nonlinearity
-from pyident.models.guesses.arx import dead_times
+from pyident.estimate.blocks.nonlinear.judging import Tried, clearly_better
+from pyident.estimate.blocks.nonlinear.regularised import FittedNetwork
+from pyident.estimate.fit import as_records
+from pyident.models.guesses.arx import dead_times, linear_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::pyident.PyidentWarning")
 
@@ -145,6 +149,61 @@ def test_the_scan_finds_a_dead_time_or_a_little_less(delay):
     u = levels(2, 1000)
     data = measured(u, tank(late(u, delay - 1)))
     assert delay - 2 <= dead_times([data.u_matrix], [data.y_matrix], 2, least=0)[0] <= delay
+
+
+@pytest.mark.parametrize("missing", [slice(0), slice(700, 900), slice(None, None, 5)])
+def test_the_linear_start_spends_no_pole_on_the_noise(missing):
+    u, poles = np.repeat(levels(0, 500), 4), [0.9, 0.98]
+    y = measured(u, lfilter([0, 1], np.poly(poles), u - u[0])).y_matrix.copy()
+    y[missing] = np.nan
+    start = linear_start([u[:, None]], [y], 2, [1])
+    found = np.linalg.eigvals(np.eye(2) + start.pace * start.rates[:, :2])
+    assert np.sort(found) == pytest.approx(poles, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("errors", "memory", "kept"),
+    [
+        ([1.2, 1.0, 1.01, 1.02, 1.03, 1.5], 1, [1.0, 1.01, 1.02, 1.03]),
+        ([1.2, 1.0, 1.01, 1.02, 1.03, 1.5], 5, [1.0, 1.01, 1.02, 1.03, 1.2]),
+        ([4.0, 3.0, 2.0, 1.0], 1, [1.0, 2.0, 3.0]),
+    ],
+    ids=["white errors", "fewer independent errors", "at least three"],
+)
+def test_a_committee_drops_members_that_fit_worse_than_chance_allows(errors, memory, kept):
+    # 50 parameters in 1,000 samples allow exp(0.05) = 1.05, and in 200 exp(0.25) = 1.28.
+    u = levels(0, 1000)
+    found = [FittedNetwork(None, np.array([e]), memory, 50, 0.1, e * u[:, None]) for e in errors]
+    restless = FittedNetwork(None, np.array([0.5]), memory, 50, 0.3, u[:, None])
+    chosen, findings = elected([restless, *found], as_records(measured(u, u)))
+    assert (sorted(each.rms[0] for each in chosen), findings) == (kept, [])
+
+
+def _beats(chain, data, errors):
+    ours, failed = Tried(None, [errors[None]]), Tried(None, [], "It was not tried.")
+    return clearly_better(ours, failed, chain, as_records(data))
+
+
+@pytest.mark.parametrize(
+    ("misfit", "harm", "better"), [(0.7, 0, True), (0.15, 0, False), (0.7, 2, False)]
+)
+def test_each_output_is_judged_by_itself_and_net_of_its_noise(misfit, harm, better):
+    """The chain misses something in one of three outputs. Sizes are in those of the noise."""
+    u, rng = levels(0, 2000), np.random.default_rng(0)
+    lag, noise = lfilter([0, 0.2], [1, -0.8], u - u[0]), 0.02 * rng.normal(size=(2000, 3))
+    bend = lag**2 - np.polyval(np.polyfit(lag, lag**2, 1), lag)
+    bend = 0.02 * bend[:, None] / bend.std()
+    data = pyident.Dataset(u, lag[:, None] + noise + bend * [misfit, 0, 0], dt=1)
+    chain = pyident.fit(data, "tf(1,1,1)", noise="none")
+    assert _beats(chain, data, noise + bend * [0, harm, 0]) == better
+
+
+def test_a_drift_that_misleads_the_first_state_does_not_count_against_a_chain():
+    u, noise = np.repeat(levels(0, 500), 2), 0.005 * np.random.default_rng(0).normal(size=1000)
+    y = lfilter([0, 0.04], [1, -0.96], u - u[0]) + np.linspace(0, 2, 1000) + noise
+    data = pyident.Dataset(u, y, dt=1)
+    # The rival follows the plant and the drift without fault.
+    assert not _beats(pyident.fit(data, "fopdt", noise="auto"), data, noise[:, None])
 
 
 @pytest.mark.parametrize("spoil", ["nothing", "ramp", "wander", "jump", "tank"])

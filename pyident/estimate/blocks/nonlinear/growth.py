@@ -7,11 +7,10 @@ import numpy as np
 
 from pyident._support.errors import RunError
 from pyident.analysis.arma import guess_arma
-from pyident.analysis.correlation import correlation_length
 from pyident.engine.residuals import Residuals
 from pyident.estimate.blocks.initialisation.find import find_start
 from pyident.estimate.blocks.nonlinear.evidence import under_feedback
-from pyident.estimate.blocks.nonlinear.regularised import Regularised
+from pyident.estimate.blocks.nonlinear.regularised import Regularised, memory_of
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import error_sizes
 from pyident.estimate.core.optimise import refine
@@ -48,9 +47,8 @@ class Stage:
         noise = np.maximum(error_sizes(estimable, errors), estimable.accuracy)
         if not np.isfinite(noise).all():
             return self
-        lengths = [correlation_length([each[:, i] for each in errors]) for i in range(len(noise))]
-        memory = float(np.exp(np.mean(np.log(lengths))))
-        return Stage(replace(estimable, memory=memory), replace(self.estimate, noise=noise))
+        estimable = replace(estimable, memory=memory_of(errors))
+        return Stage(estimable, replace(self.estimate, noise=noise))
 
     def refined(self, iterations: int) -> "Stage":
         return replace(self, estimate=refine(self.estimable, self.estimate, iterations))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pyident._support.findings import Finding
+from pyident.analysis.correlation import correlation_length
 from pyident.analysis.operating import recurrent_findings, shaken
 from pyident.engine.run import begin
 from pyident.estimate.blocks.pem import Request
@@ -21,10 +22,15 @@ _REACH = 1.5
 
 @dataclass(frozen=True, eq=False)
 class FittedNetwork:
-    """A fitted model, how far a shake moves it, and its free run over the records."""
+    """A fitted model, how far a shake moves it, and its free run over the records.
+
+    `memory` is its errors' correlation length, and `unknowns` counts the fitted parameters.
+    """
 
     model: BlockModel
     rms: np.ndarray
+    memory: float
+    unknowns: int
     movement: float
     run: np.ndarray = field(repr=False)
 
@@ -110,7 +116,8 @@ class Regularised(Request):
         model, parts = model_at(self, estimate.p), self.records.parts
         assert isinstance(model, BlockModel)
         run, movement = shaken(model, [part.u_matrix for part in parts], self.starts(estimate))
-        return FittedNetwork(model, estimate.rms, movement, run)
+        memory = memory_of(self.errors(estimate))
+        return FittedNetwork(model, estimate.rms, memory, len(self.free), movement, run)
 
     def starts(self, estimate: Estimate) -> list[np.ndarray]:
         """Each record's first x, of the blocks alone."""
@@ -138,3 +145,9 @@ class Regularised(Request):
         states = np.where(np.isin(self.states, ours), own, other)
         found = np.concatenate([by_p[self.free], np.tile(states, len(self.records.parts))])
         return np.pad(found, (0, max(size - len(found), 0)), constant_values=other)[:size]
+
+
+def memory_of(errors: list[np.ndarray]) -> float:
+    """The geometric mean of the outputs' correlation lengths."""
+    lengths = [correlation_length(each) for each in zip(*(e.T for e in errors), strict=True)]
+    return float(np.exp(np.mean(np.log(lengths))))

@@ -115,15 +115,17 @@ class Errors:
         return float(steps[steps > 0].min(initial=self.spread))
 
     @cached_property
-    def responses(self) -> tuple[np.ndarray, float]:
-        """The rows at which the model begins to answer a step, if few, and its fastest move."""
+    def responses(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """Where the model begins to answer a step, if seldom; how far; and its fastest move."""
         rows = np.flatnonzero(np.isfinite(self.values))
         moves = np.diff((self.measured - self.values)[rows])
         moves[np.isin(rows[1:], self.firsts)] = 0.0
         bends = np.abs(np.diff(moves))
         sharp = np.flatnonzero(bends > 0.15 * bends.max(initial=0.0))
         sharp = sharp[np.diff(sharp, prepend=-9) > 1]
-        return rows[sharp + 2] if len(sharp) < len(rows) / 12 else rows[:0], np.abs(moves).max()
+        sharp = sharp if len(sharp) < len(rows) / 12 else sharp[:0]
+        ways = [np.abs(each).sum() for each in np.split(moves, sharp)[1:]]
+        return rows[sharp + 2], np.array(ways), np.abs(moves).max()
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,6 +271,14 @@ def recoloured(errors: Errors, before: Disturbance) -> Disturbance:
     options = (_pruned(errors, replace(before, events=each)) for each in (before.events, drifting))
     found = (_coloured(errors, each, thorough=True) for each in dict.fromkeys(options))
     return min(found, key=lambda each: each.deviance).disturbance
+
+
+@np.errstate(all="ignore")
+def with_largest_jump(errors: Errors, before: Disturbance) -> Disturbance:
+    """With the one more that explains most, if any stands out."""
+    likely = _proposals(errors, explained(errors, before)) if _enough(errors) else []
+    jumps = [each for each in likely if each.kind == "jump" and each.first]
+    return _with(errors, before, jumps[0]) if jumps else before
 
 
 def follows_the_input(rest: np.ndarray, errors: Errors, factor: float = _LOCKED) -> bool:
@@ -441,16 +451,13 @@ def _with_one_more(errors: Errors, best: Explained) -> Explained | None:
     if len(errors.firsts) == 1:
         proposals += [Event("drift", 0)] * (not old.colour.white)
     for event in dict.fromkeys(each for each in proposals if each not in old.events):
-        more = replace(old, events=(*old.events, event))
-        for _ in range(3 * (event.width == 3)):
-            event = event.mended(explained(errors, more).weights[-3:])
-            more = replace(old, events=(*old.events, event))
+        more = _with(errors, old, event)
         regression = _Regression(errors, more, _HEAD)
         colours = regression.best([old.colour], 4), regression.at(Colour())
         found = min(colours, key=lambda each: each.deviance)
         found = found if len(errors.values) <= _HEAD else explained(errors, found.disturbance)
         size = event_sizes(errors, found)[-1]
-        if found.deviance < best.deviance and _believable(errors, event, size):
+        if found.deviance < best.deviance and _believable(errors, more.events[-1], size):
             options.append(found)
     if not options:
         return None
@@ -459,6 +466,14 @@ def _with_one_more(errors: Errors, best: Explained) -> Explained | None:
         (chosen, _coloured(errors, chosen.disturbance, thorough=False)),
         key=lambda each: each.deviance,
     )
+
+
+def _with(errors: Errors, old: Disturbance, event: Event) -> Disturbance:
+    more = replace(old, events=(*old.events, event))
+    for _ in range(3 * (event.width == 3)):
+        event = event.mended(explained(errors, more).weights[-3:])
+        more = replace(old, events=(*old.events, event))
+    return more
 
 
 def _proposals(errors: Errors, found: Explained) -> list[Event]:
@@ -479,16 +494,19 @@ def _proposals(errors: Errors, found: Explained) -> list[Event]:
 
 
 def _believable(errors: Errors, event: Event, size: float) -> bool:
-    """What begins just as a response does, and is no more sudden, is an error of the model."""
+    """What begins with a response, and is neither far larger nor more sudden, is a model error."""
     if not abs(size) > _SMALLEST_EVENT * errors.spread:
         return False
     if event.kind == "drift" and event.first and not errors.integrates:
         return False  # only there is a bend a change of load, and enough bends follow anything
     if event.kind != "jump" or not event.first:
         return True
-    onsets, fastest = errors.responses
-    gaps = np.append(onsets - errors.firsts[event.record], 0) - event.first
-    apart = np.abs(gaps).min() > 2 + event.scale or (not event.scale and abs(size) > 3 * fastest)
+    onsets, ways, fastest = errors.responses
+    near = (
+        np.abs(np.append(onsets - errors.firsts[event.record], 0) - event.first) <= 2 + event.scale
+    )
+    apart = abs(size) > 2 * np.append(ways, np.inf)[near].sum() or not near.any()
+    apart |= not event.scale and abs(size) > 3 * fastest
     return bool(apart and abs(size) > 1.5 * errors.quantum)
 
 

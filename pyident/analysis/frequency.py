@@ -214,7 +214,7 @@ def _estimated(
     w = w if frequencies is None else _frequencies(frequencies, first.dt)
     if w.min() < spectra.w[0] * (1 - 1e-9):
         raise InputError(f"The data is too short to show frequencies below {spectra.w[0]:g} rad/s.")
-    if feedback := feedback_faults(parts)[0]:
+    if feedback := feedback_faults(parts):
         text = f"{feedback[0].subject} is under feedback, so the estimate may show the controller."
         warn(feedback[0].reworded(f"{text} Fit a model with a noise model instead."))
     rows = [first.outputs.index(name) for name in names]

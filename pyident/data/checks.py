@@ -47,7 +47,7 @@ def diagnose(
         if alone:
             found += _together(data)
         if feedback:
-            found += feedback_faults([data])[0]
+            found += feedback_faults([data])
         if at_rest:
             found += _unrest(data)
     return found
@@ -222,37 +222,38 @@ def _together(data: Dataset) -> Iterator[Finding]:
 
 
 @np.errstate(all="ignore")
-def feedback_faults(
-    parts: Sequence[Dataset], *, noise_modelled: bool = False
-) -> tuple[list[Finding], bool]:
-    """A warning for each loop in the recordings, and whether the set point never moved."""
-    loops = [loop for part in parts for loop in _loops(part)]
+def feedback_faults(parts: Sequence[Dataset], *, noise_modelled: bool = False) -> list[Finding]:
+    """A warning for each loop in the recordings. It is serious where the set point never moved."""
+    loops = dict.fromkeys(loop for part in parts for loop in _loops(part))
     # One recording with a moving set point, or in manual, makes up for the others.
-    unmoved = sum(regulates for _, _, regulates in loops) >= len(parts)
+    unmoved = {
+        name
+        for name, answered in loops
+        if any(all(only_regulates(part[name], part[y]) for part in parts) for y in answered)
+    }
     advice = (
         "The noise model allows for that, if it is rich enough and the set point moved."
         if noise_modelled
         else "A fit may then find the controller, even with a gain of the wrong sign. It needs a "
         "noise model and a moving set point, or a test in manual."
     )
-    warnings = [
+    return [
         Finding(
             "feedback",
             f"There seems to be feedback in the data: {name} answers {', '.join(answered)}, "
-            f"as in a closed loop. {_UNMOVED if regulates and unmoved else advice}",
+            f"as in a closed loop. {_UNMOVED if name in unmoved else advice}",
             name,
-            "serious" if regulates and unmoved else "warning",
+            "serious" if name in unmoved else "warning",
         )
-        for name, answered, regulates in loops
+        for name, answered in loops
     ]
-    return warnings, unmoved
 
 
-def _loops(data: Dataset) -> Iterator[tuple[str, list[str], bool]]:
-    """Each input under feedback, the outputs that it answers, and whether it only regulates."""
+def _loops(data: Dataset) -> Iterator[tuple[str, tuple[str, ...]]]:
+    """Each input under feedback, and the outputs that it answers."""
     for index, name in enumerate(data.inputs[: _MOST_PAIRS // max(1, len(data.outputs))]):
         if answered := [y for y in data.outputs if answers(data.u_matrix, index, data[y])]:
-            yield name, answered, any(only_regulates(data[name], data[y]) for y in answered)
+            yield name, tuple(answered)
 
 
 def _unrest(data: Dataset) -> Iterator[Finding]:

@@ -7,6 +7,8 @@ from pyident.data.samples import forward_filled, runs
 _LAGS = 6
 _WINDOW = 3000
 _LEAST_SAMPLES = 80
+# An input that moves at fewer than this share of the samples is held, or rounded.
+_CREEPING = 0.25
 
 
 def answers(inputs: np.ndarray, index: int, y: np.ndarray) -> bool:
@@ -23,9 +25,9 @@ def answers(inputs: np.ndarray, index: int, y: np.ndarray) -> bool:
     scaled_u, scaled_y = _standard(u), _standard(y)
     if scaled_u is None or scaled_y is None:
         return False
-    if np.mean(np.diff(u) != 0) < 0.25 or len(np.unique(u)) < 6:
+    if np.mean(np.diff(u) != 0) < _CREEPING or len(np.unique(u)) < 6:
         u, y = forward_filled(u), forward_filled(scaled_y)
-        return _switches_at_thresholds(u, y) or _follows_a_pi_law(u, y)
+        return _switches_at_thresholds(u, y) or (_flickers(u) and _follows_a_pi_law(u, y))
     others = (_standard(other) for number, other in enumerate(inputs.T[:5]) if number != index)
     return _foretells(scaled_u, scaled_y, [other for other in others if other is not None])
 
@@ -38,6 +40,8 @@ def only_regulates(u: np.ndarray, y: np.ndarray) -> bool:
     terms = (terms - terms.mean(axis=0)) / terms.std(axis=0)
     if not np.isfinite(terms).all():
         return False
+    if _follows_a_pi_law(u, y / y.std()):
+        return True
     left = _left(terms, u - u.mean())
     # A fast plant's input follows its output too, but not at the moment when the set point steps.
     return bool(left.std() < 0.05 * u.std() and np.abs(np.diff(left)).max() < np.diff(u).std() / 2)
@@ -109,14 +113,18 @@ def _switches_at_thresholds(u: np.ndarray, y: np.ndarray) -> bool:
     return True
 
 
-def _follows_a_pi_law(u: np.ndarray, y: np.ndarray) -> bool:
-    """For an input that creeps by its last digit: whether it is P and I of y, to that digit."""
+def _flickers(u: np.ndarray) -> bool:
+    """Between two of its steps, as a planned staircase does not."""
     steps = np.diff(u)
     moves = np.flatnonzero(steps)
-    digit = np.median(np.abs(steps[moves])) if len(moves) else np.inf
-    # A planned staircase does not flicker between two of its steps.
-    flickers = (np.diff(moves) <= 3) & (steps[moves[1:]] * steps[moves[:-1]] < 0)
-    if np.ptp(u) < 5 * digit or np.count_nonzero(flickers) < 5:
+    return bool(np.sum((np.diff(moves) <= 3) & (steps[moves[1:]] * steps[moves[:-1]] < 0)) >= 5)
+
+
+def _follows_a_pi_law(u: np.ndarray, y: np.ndarray) -> bool:
+    """For an input that creeps by its last digit: whether it is P and I of y, to that digit."""
+    steps = np.abs(np.diff(u))
+    digit = np.median(steps[steps > 0]) if steps.any() else np.inf
+    if np.ptp(u) < 5 * digit or np.mean(steps > 0) >= _CREEPING:
         return False
     terms = np.column_stack([u / digit, y, np.cumsum(y), np.arange(len(y))])
     # At a limit the integral is held, so each stretch between them has a level of its own.

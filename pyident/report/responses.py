@@ -184,7 +184,7 @@ def _plot_responses(
     estimate = None
     is_long = max(map(len, parts), default=0) >= _SHORTEST_SPECTRUM
     is_few = len(model.outputs) <= _MOST_SIGNALS
-    if is_long and is_few and is_linear(model) and not feedback_faults(parts)[0]:
+    if is_long and is_few and is_linear(model) and not feedback_faults(parts):
         with suppress(InputError):
             input = parts[0].inputs[model.inputs.index(port.name)]
             estimate = frequency_response([part[:_MOST_SAMPLES] for part in parts], input)

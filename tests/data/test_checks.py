@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from pyident import Dataset, InputError, excite
 from pyident.data import faults
-from pyident.data.checks import diagnose
+from pyident.data.checks import diagnose, feedback_faults
 from pyident.data.recordings import recordings
 from pyident.data.survey import informative_segments
 
@@ -103,6 +103,17 @@ def test_feedback(set_point):
     assert "feedback" in told(u, y)
     assert "feedback" in told(u.round(2), -y.round(2))
     assert "saturated-input" not in told(u, y)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_rounded_and_saturated_controller_tells_whether_its_set_point_moved(moves):
+    """The last recording is too quiet to show the loop, but it is no test in manual either."""
+    y = np.sin(K / 50) + noise(0.04) * (K > 400)
+    error = 0.5 * moves * (K % 500 > 400) - y
+    u = np.clip(3 * error + 0.04 * np.cumsum(error), -4.5, 9).round()
+    parts = [Dataset(u[400:], y[400:]), Dataset(u[150:320], y[150:320])]
+    serious = [each for each in feedback_faults(parts) if each.severity == "serious"]
+    assert len(serious) == (not moves)
 
 
 def test_on_off_control():

@@ -50,6 +50,32 @@ def test_a_disturbance_is_named_and_leaves_the_model_alone(added, kind, event):
     np.testing.assert_allclose(result.disturbance, added - added.mean(), atol=0.5)
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_responses_are_not_taken_for_changes_of_load(seed):
+    """The plain fit follows the large jump, and leaves each response looking like a load step."""
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.uniform(45, 55, 8).round(), 90 + seed)
+    y = lagged(u, tau=10) + 0.1 * rng.normal(size=len(u)) + 25 * (np.arange(len(u)) >= 345)
+    result = fit(Dataset(u, y), "fopdt")
+    assert values(result) == pytest.approx([2, 10, 5], rel=0.02) and not result.cautions
+
+
+@pytest.mark.parametrize(
+    ("levels", "tau", "first", "size"),
+    [
+        ([50, 53, 50], 0.5, 170, -16),  # a long dead time could explain the load alone
+        ([50, 54, 51, 55, 52], 3, 308, -25),  # it comes with a response, but is far larger
+        ([50, 53, 56, 53, 50, 47], 0.5, 440, 35),  # and a plain fit then leaves little
+    ],
+)
+def test_a_large_load_among_few_steps(levels, tau, first, size):
+    u = np.repeat(np.array(levels, float), 100)
+    load = lagged(1.0 * (np.arange(len(u)) >= first), size, 4, 0)
+    result = fit(Dataset(u, lagged(u, tau=tau) + load + 0.1 * NOISE[: len(u)]), "fopdt")
+    gain, lag, delay = values(result)
+    assert [gain, lag + delay] == pytest.approx([2, tau + 5], rel=0.05)
+
+
 def test_the_limit_on_whitening_does_not_narrow_the_interval_of_the_gain():
     """No fit beats Cramér and Rao's bound, and the colour's own doubt adds only a little."""
     result = fit(Dataset(U, 30 + lagged(U) + lfilter([0.2], [1, -0.9], SHOCKS)), "fopdt")

@@ -6,7 +6,7 @@ import numpy as np
 
 from pyident.estimate.blocks.estimable import MOVING, BlockEstimable
 from pyident.estimate.blocks.initialisation.find import find_start
-from pyident.estimate.blocks.initialisation.rescan import rescanned
+from pyident.estimate.blocks.initialisation.rescan import around_loads, rescanned
 from pyident.estimate.blocks.probe import USABLE, Probe
 from pyident.estimate.core.disturbance import (
     POOR,
@@ -23,6 +23,8 @@ FittedBlocks = Fitted[BlockEstimable]
 
 # An input that moves within so many rows may have rested at its later level.
 _FIRST_ROWS = 3
+# Of a response: optima that differ by less are the same one.
+_ANOTHER = 0.3
 # In the logarithm of a free run's error.
 _OF_ANOTHER_START = 0.25
 
@@ -43,7 +45,23 @@ def best_under_disturbance(
             fitted = found
             break
         fitted = replace(alternate(found.estimable, found.estimate, True), rivals=found.rivals)
-    return with_best_start(fitted)
+    return with_best_start(_with_loads_told_apart(fitted) if scan else fitted)
+
+
+def _with_loads_told_apart(fitted: FittedBlocks) -> FittedBlocks:
+    """With several inputs a new start is costly, so it takes events that call for one."""
+    events = max(len(each.events) for each in fitted.disturbances)
+    if all(each.absent for each in fitted.disturbances) or events < 2 <= fitted.estimable.step.nu:
+        return fitted
+    for found in around_loads(fitted):
+        pairs = zip(fitted.errors, found.errors, strict=True)
+        if any(
+            np.nanstd(new.values - old.values) > _ANOTHER * np.nanstd(old.measured - old.values)
+            for old, new in pairs
+        ):
+            other = alternate(found.estimable, found.estimate, anew=True)
+            fitted = min(fitted, other, key=lambda each: each.deviance)
+    return fitted
 
 
 def is_poor(fitted: FittedBlocks) -> bool:

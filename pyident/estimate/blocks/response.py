@@ -30,7 +30,7 @@ _PLAIN, _LOCKED = 0.12, 4.0
 _TOO_LITTLE = "the input moves too little for all else that moves the output"
 # Backlash must gain this many times the price of a parameter, and be this share of a usual move.
 _CLEAR_PLAY, _WIDE_PLAY = 8.0, 0.1
-# Under even steps a curve gains about as much.
+# Under even steps a curve gains about as much, and so may other dynamics.
 _AS_GOOD = 0.7
 _TELLING = 20_000
 
@@ -124,7 +124,8 @@ def backlash(fitted: FittedBlocks) -> list[Finding]:
     for i, name in enumerate(estimable.network.inputs):
         u, (gain, width) = estimable.records.u[:, i], hints.play(i)
         wide = width > _WIDE_PLAY * 2 * u.std() and np.diff(u).min() < 0 < np.diff(u).max()
-        if wide and gain > _CLEAR_PLAY * price and gain > _AS_GOOD * max(hints.before, hints.after):
+        clear = wide and gain > _CLEAR_PLAY * price
+        if clear and gain > _AS_GOOD * max(hints.before, hints.after, hints.dynamics):
             text = (
                 f"{name} seems to have backlash, roughly {number(width, 1)} wide. This model takes "
                 f'it for part of the gain and the dead time. Fit "backlash, {estimable.structure}".'

@@ -147,12 +147,15 @@ def _real_part(errors: Errors, found: Explained, plain: float, records: Records)
     rest, spikes = whole - events, () if clean else disturbance.spikes
     sizes = zip(disturbance.events, event_sizes(errors, found), strict=True)
     towering = tuple(each for each, size in sizes if abs(size) > _TOWERING * np.nanstd(rest))
+    telling = towering if np.nanstd(rest) < _ABSORBED * plain else ()
     if clean:
-        return Disturbance(events=towering if np.nanstd(rest) < _ABSORBED * plain else ())
+        return Disturbance(events=telling)
     small = plain < max(EXCELLENT * errors.spread, _ABSORBED * np.nanstd(whole))
     # An integrator's response is itself much like a drift, and can absorb one.
     if small and (not errors.integrates or plain < _ABSORBED**2 * np.nanstd(whole)):
-        real = Disturbance(spikes=spikes)
+        # With a long dead time, a plain fit can pass one large load off as a response.
+        loaded = any(each.kind == "jump" for each in telling)
+        real = disturbance if loaded else Disturbance(spikes=spikes)
     elif (
         np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)
         and not disturbance.colour.white

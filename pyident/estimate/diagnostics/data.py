@@ -67,7 +67,7 @@ def data_faults(estimable: Estimable, feedback: bool) -> list[Finding]:
     if any(each.spikes for each in estimable.disturbances):
         found = [each for each in found if each.code != "spikes"]
     modelled = estimable.noise is not None or estimable.options.disturbance
-    for each in feedback_faults(parts, noise_modelled=modelled)[0] if feedback else ():
+    for each in feedback_faults(parts, noise_modelled=modelled) if feedback else ():
         # Known equations cannot turn into the controller's, as a free structure can.
         misleads = not estimable.physical and (each.severity == "serious" or not modelled)
         mild: Severity = "note" if modelled and each.severity != "serious" else "warning"

@@ -10,6 +10,7 @@ from itertools import islice, permutations
 
 import numpy as np
 
+from pyident.analysis.disturbance import Disturbance, Errors, with_largest_jump
 from pyident.analysis.whitening import Colour
 from pyident.engine.filters import filtered
 from pyident.estimate.blocks.estimable import BlockEstimable
@@ -50,6 +51,36 @@ def rescanned(fitted: Fitted[BlockEstimable], widely: bool) -> Fitted[BlockEstim
         if 2 * count * (before - found[0].cost) < np.log(count):
             break
     return Fitted(estimable, found[0], tuple(sorted(rivals, key=lambda each: each.cost)[:_GO_ON]))
+
+
+@np.errstate(all="ignore")
+def around_loads(fitted: Fitted[BlockEstimable]) -> Iterator[Fitted[BlockEstimable]]:
+    """New starts: with the outputs' largest move as a load, and with the present response as one.
+
+    A start that has taken a load for a response leaves the true responses to pass for loads. Once
+    those are taken out, no scan can see them.
+    """
+    walks = [Disturbance(_CHANGES, spikes=each.spikes) for each in fitted.disturbances]
+    estimable, p = replace(fitted.estimable, disturbances=walks), fitted.estimate.p.copy()
+    for node in (estimable.network.producers[w] for wires in estimable.network.sums for w in wires):
+        node.assign(p, dict.fromkeys(node.having("gain"), 0.0))
+
+    def unfitted(estimable: BlockEstimable, p: np.ndarray) -> Fitted[BlockEstimable]:
+        return Fitted(estimable, solved(estimable, Estimate(estimable.admitted(p)), 0))
+
+    def with_loads(errors: Sequence[Errors]) -> BlockEstimable:
+        return replace(estimable, disturbances=tuple(map(with_largest_jump, errors, walks)))
+
+    outputs = [replace(e, values=e.measured + 0 * e.values) for e in fitted.errors]
+    yield rescanned(unfitted(with_loads(outputs), p), False)
+    if all(event.kind != "jump" for each in fitted.disturbances for event in each.events):
+        return
+    left = np.split(np.column_stack([e.values for e in fitted.errors]), fitted.errors[0].firsts[1:])
+    parts = [part.replace(y=y) for part, y in zip(estimable.records.parts, left, strict=True)]
+    rest = replace(estimable, records=replace(estimable.records, parts=parts))
+    p = rescanned(unfitted(rest, p), False).estimate.p
+    other = with_loads(unfitted(estimable, p).errors)
+    yield Fitted(other, solved(other, Estimate(p)))
 
 
 def _cleaned(fitted: Fitted[BlockEstimable]) -> np.ndarray:

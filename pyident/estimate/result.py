@@ -9,7 +9,8 @@ import numpy as np
 from pyident._support.findings import Finding, labelled, serious
 from pyident._support.text import measured, number
 from pyident.analysis.compare import free_parameters
-from pyident.analysis.disturbance import Disturbance, predicting_colour
+from pyident.analysis.disturbance import Disturbance
+from pyident.analysis.disturbance_choice import predicting_colour
 from pyident.analysis.scores import Scores
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.data.dataset import AxesLike, squeezed

@@ -5,7 +5,8 @@ import pytest
 from scipy.linalg import solve_triangular, toeplitz
 from scipy.signal import lfilter
 
-from pyident.analysis.disturbance import Errors, choose, event_sizes, explained
+from pyident.analysis.disturbance import Errors, event_sizes, explained
+from pyident.analysis.disturbance_choice import choose
 from pyident.analysis.whitening import Colour, Whitener
 
 K = np.arange(800)

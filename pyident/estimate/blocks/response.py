@@ -8,7 +8,8 @@ import numpy as np
 from pyident._support.findings import Finding
 from pyident._support.names import listed
 from pyident._support.text import number
-from pyident.analysis.disturbance import Errors, explained, follows_the_input, recoloured
+from pyident.analysis.disturbance import Errors, explained, follows_the_input
+from pyident.analysis.disturbance_choice import recoloured
 from pyident.analysis.uncertainty import Uncertainty
 from pyident.analysis.whitening import Colour
 from pyident.estimate.blocks.disturbed import FittedBlocks, best_under_disturbance

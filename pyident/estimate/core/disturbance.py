@@ -11,12 +11,11 @@ from pyident.analysis.disturbance import (
     Disturbance,
     Errors,
     Explained,
-    choose,
     event_sizes,
     explained,
     follows_the_input,
-    renew,
 )
+from pyident.analysis.disturbance_choice import choose, renew
 from pyident.data.faults import is_noise_free
 from pyident.estimate.core.estimable import Estimable, Estimate
 from pyident.estimate.core.estimator import Estimator
@@ -154,7 +153,7 @@ def _real_part(errors: Errors, found: Explained, plain: float, records: Records)
     # An integrator's response is itself much like a drift, and can absorb one.
     if small and (not errors.integrates or plain < _ABSORBED**2 * np.nanstd(whole)):
         # With a long dead time, a plain fit can pass one large load off as a response.
-        loaded = any(each.kind == "jump" for each in telling)
+        loaded = telling and all(each.kind == "jump" for each in disturbance.events)
         real = disturbance if loaded else Disturbance(spikes=spikes)
     elif (
         np.nanstd(rest) < POOR * np.nanstd(errors.measured - events)

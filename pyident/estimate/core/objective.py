@@ -6,7 +6,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyident.analysis.disturbance import Errors, colour_left
+from pyident.analysis.disturbance import Errors
+from pyident.analysis.disturbance_choice import colour_left
 from pyident.analysis.uncertainty import Uncertainty, uncertainty, uncertainty_at
 from pyident.engine.lm import levenberg_marquardt
 from pyident.engine.problem import Factor, LeastSquares, Solution

@@ -11,11 +11,11 @@ from pyident.analysis.correlation import independence, whiteness
 from pyident.analysis.disturbance import (
     Disturbance,
     Errors,
-    choose,
     event_sizes,
     explained,
     follows_the_input,
 )
+from pyident.analysis.disturbance_choice import choose
 from pyident.analysis.events import Event
 from pyident.analysis.validate import missed_response, not_white
 from pyident.data.faults import is_noise_free

@@ -10,7 +10,8 @@ from itertools import islice, permutations
 
 import numpy as np
 
-from pyident.analysis.disturbance import Disturbance, Errors, with_largest_jump
+from pyident.analysis.disturbance import Disturbance, Errors
+from pyident.analysis.disturbance_choice import with_largest_jump
 from pyident.analysis.whitening import Colour
 from pyident.engine.filters import filtered
 from pyident.estimate.blocks.estimable import BlockEstimable

@@ -103,7 +103,7 @@ def _tones(u: np.ndarray, most: int) -> int:
     gap, width = max(1, len(u) // (2 * int(crossings))), 2 * most + 2
     rows = len(u) - gap * (width - 1)
     # A few steps give only a few different rows, and so a low rank too.
-    if min(rows, np.count_nonzero(np.diff(u))) < 2 * width:
+    if min(rows, int(np.count_nonzero(np.diff(u)))) < 2 * width:
         return 0
     rank = 0
     # At exactly a quarter period a square wave repeats as a sine does, so another lag must agree.

@@ -61,7 +61,7 @@ def around_loads(fitted: Fitted[BlockEstimable]) -> Iterator[Fitted[BlockEstimab
     A start that has taken a load for a response leaves the true responses to pass for loads. Once
     those are taken out, no scan can see them.
     """
-    walks = [Disturbance(_CHANGES, spikes=each.spikes) for each in fitted.disturbances]
+    walks = tuple(Disturbance(_CHANGES, spikes=each.spikes) for each in fitted.disturbances)
     estimable, p = replace(fitted.estimable, disturbances=walks), fitted.estimate.p.copy()
     for node in (estimable.network.producers[w] for wires in estimable.network.sums for w in wires):
         node.assign(p, dict.fromkeys(node.having("gain"), 0.0))

@@ -48,7 +48,7 @@ def valves() -> None:
     """The test for stiction alone, which is quick enough for more loops."""
     named: dict[str, list[bool]] = {}
     for kind in KINDS:
-        for seed, moves in product(range(200, 250 if kind == "sticky" else 210), (True, False)):
+        for seed, moves in product(range(200, 300 if kind == "sticky" else 220), (True, False)):
             data, truth = make(kind, seed, moves)
             sticky = "sticky, every scan logged" if truth.scan >= 1 else "sticky, a faster scan"
             flags = named.setdefault(sticky if truth.band else "sound", [])

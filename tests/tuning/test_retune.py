@@ -8,6 +8,7 @@ from scipy import signal
 import pyident
 from pyident import Dataset, InputError, retune
 from pyident.cli import main
+from pyident.models.blocks.stiction import find_stiction
 from pyident.tuning.controller import identify
 from pyident.tuning.oscillation import loop_oscillation
 
@@ -158,6 +159,17 @@ def test_a_set_point_that_never_moves_gives_the_oscillation_but_no_settings(caus
     assert found.current.settings.action == "reverse"
     assert {"setpoint-still", "oscillation"} <= codes(found)
     assert ("stiction" in codes(found)) == (cause == "valve")
+
+
+@pytest.mark.parametrize("band, noise", [(0.5, 0.1), (0.7, 0.05)])
+def test_a_small_band_shows_where_the_set_point_moves(band, noise):
+    data = loop(pi(1.0, 15), band=band, jump=band / 2, noise=noise)
+    assert find_stiction(data.u, data.y) == approx((band, band / 2), rel=0.15)
+
+
+def test_a_valve_with_a_curve_is_not_taken_for_a_sticky_one():
+    data = loop(pi(1.0, 15))
+    assert find_stiction(np.exp(0.1 * data.u), data.y) is None
 
 
 @pytest.mark.slow

@@ -18,9 +18,12 @@ _THRESHOLDS, _FRICTIONS = 45, (-0.2, 0.05, 0.3, 0.55, 0.8)
 _ZOOMS = ((0.1, 0.2), (0.02, 0.06))
 # Twice the log of the likelihood ratio, above what the search finds for a sound valve by chance.
 # That is more where u only echoes y, since any valve then brings new columns to the regression.
-_EVIDENCE, _EXCITED = {True: 30.0, False: 50.0}, 120.0
+_EVIDENCE, _EXCITED = {True: 20.0, False: 50.0}, 120.0
+# Any valve may have a curve. Without these, stiction would imitate part of it.
+_BENDS = (0.0, -0.025, 0.025, -0.06, 0.06, -0.12, 0.12, -0.2, 0.2, -0.3, 0.3)
 _ALIKE = 0.9
-_PARTS, _STEADY = 30, 2.5
+# A log that misses scans loses the valve for a while, so the gain need not be in every part.
+_PARTS, _STEADY = 30, {True: 1.0, False: 2.5}
 
 
 @dataclass(frozen=True)
@@ -79,13 +82,13 @@ def find_stiction(u: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:
         return None
     band, jump = scan.best()[0]
     (valve,) = _positions(scan.u, np.array([band + jump]) / 2, np.array([band - jump]) / 2)
-    sound, sticky = scan.errors(scan.u) ** 2, scan.errors(valve) ** 2
+    sound, sticky = scan.least_squares(scan.u), scan.least_squares(valve)
     evidence = len(sound) * np.log(sound.sum() / sticky.sum())
     # A few upsets can favour any model by much. A valve sticks all through the log.
     gains = np.array([each.sum() for each in np.array_split(sound - sticky, _PARTS)])
-    steady = gains.mean() > _STEADY * gains.std() / np.sqrt(_PARTS)
-    excited = len(sound) * np.log(scan.unexplained / sound.sum()) > _EXCITED
-    return (band, jump) if evidence > _EVIDENCE[bool(excited)] and steady else None
+    excited = bool(len(sound) * np.log(scan.unexplained / sound.sum()) > _EXCITED)
+    steady = gains.mean() > _STEADY[excited] * gains.std() / np.sqrt(_PARTS)
+    return (band, jump) if evidence > _EVIDENCE[excited] and steady else None
 
 
 class _Scan:
@@ -115,6 +118,11 @@ class _Scan:
         ridge = 1e-9 * len(valve) * self.u.var() * np.eye(past.shape[1])
         weights = np.linalg.solve(past.T @ past - shared.T @ shared + ridge, past.T @ self._left)
         return self._left - past @ weights + self._basis @ (shared @ weights)
+
+    def least_squares(self, valve: np.ndarray) -> np.ndarray:
+        """The squared errors behind the curve that suits this valve best."""
+        bow = (valve - self.u.mean()) ** 2 / self.u.std()
+        return min((self.errors(valve + bend * bow) ** 2 for bend in _BENDS), key=np.sum)
 
     def best(self) -> list[tuple[float, float]]:
         """Bands and jumps, the best first. The cost has steps, so grids take the solver's place."""

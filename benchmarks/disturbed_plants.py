@@ -107,7 +107,8 @@ def main() -> int:
     by_plant: dict[str, list[Verdict]] = {}
     for seed in range(options.first, options.first + options.records):
         case, began = record(seed), time.process_time()
-        verdict = judged(case, options.model)
+        with warnings.catch_warnings(action="ignore", category=pyident.PyidentWarning):
+            verdict = judged(case, options.model)
         by_plant.setdefault(case.plant, []).append(verdict)
         if options.each:
             print(

@@ -15,28 +15,28 @@ from pyident._support.text import number
 from pyident.data.dataset import Dataset
 from pyident.data.samples import forward_filled
 from pyident.engine.filters import filtered
+from pyident.estimate.blocks.under_feedback import prediction_deviance
 from pyident.estimate.core.disturbance import alternate, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.fit import fit
 from pyident.estimate.result import FitResult
 from pyident.models.blocks.simulation import respond
-from pyident.models.blocks.stiction import Stiction, lag_means
-from pyident.models.guesses.regression import regress
+from pyident.models.blocks.stiction import Stiction
 from pyident.models.text import FAMILIES
 
 # Each with its price in parameters. A zero can trade with the dead time, so it must earn more.
 _PRICES = {"fopdt": 3, "sopdt": 4, "sopdt(zero)": 8, "fopdt(unstable)": 4}
 _PRICES |= {"ipdt": 2, "ipdt(lagged)": 3, "ipdt(double)": 3}
 _CHANGES = [1.0, -1.0], [1.0, -0.8]
-_MOST_SAMPLES, _OUTLIER = 20_000, 4.0
+_MOST_SAMPLES = 20_000
 # In twice the log-likelihood: what the second structure, and a longer dead time, may trail by.
 _IN_THE_RUNNING, _FITS_AS_WELL, _RULED_OUT = 25.0, 4.0, 40.0
 
 
 def fit_plant(
-    data: Dataset, structure: str | None, valve: dict[str, float] | None
+    data: Dataset, structure: str | None, valve: dict[str, float] | None, period: float | None
 ) -> tuple[FitResult, list[Finding]]:
-    """`valve` holds the band and jump of one that sticks."""
+    """`valve` holds the band and jump of one that sticks, and `period` is an oscillation's."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PyidentWarning)
         if structure and (valve is None or "stiction" in structure):
@@ -44,6 +44,8 @@ def fit_plant(
         else:
             at_plant = behind_valve(data, valve) if valve else data
             starts = [fit(at_plant, structure)] if structure else _best_starts(at_plant)
+            if period and not (structure or valve):
+                starts += _best_starts(data, period)[:1]
             fits = [
                 fit(data, "stiction, " * bool(valve) + each.structure, noise="auto", start=start)
                 for each in starts
@@ -58,11 +60,13 @@ def behind_valve(data: Dataset, valve: dict[str, float]) -> Dataset:
     return data.replace(u=respond(Stiction(), valve, forward_filled(data.u)))
 
 
-def _best_starts(data: Dataset) -> list[FitResult]:
+def _best_starts(data: Dataset, period: float | None = None) -> list[FitResult]:
     data, ranked = data[-_MOST_SAMPLES:], []
     signals = np.column_stack([forward_filled(data.u), forward_filled(data.y)])
     moves = np.diff(signals, axis=0, prepend=signals[:1])
     moves[list(data.breaks)] = 0.0
+    if period:
+        moves = filtered(*_notch(2 * np.pi * data.dt / period), moves)
     u, y = filtered(*_CHANGES, np.cumsum(moves, axis=0)).T
     changes = Dataset(u, y, data.dt)
     for structure in _PRICES:
@@ -76,6 +80,12 @@ def _best_starts(data: Dataset) -> list[FitResult]:
     return [found for value, found in ranked[:2] if value <= ranked[0][0] + _IN_THE_RUNNING]
 
 
+def _notch(frequency: float) -> tuple[list[float], list[float]]:
+    """An oscillation from outside shows the controller's inverse, and not the plant."""
+    middle, radius = -2 * np.cos(frequency), np.exp(-frequency / 3)
+    return [1.0, middle, 1.0], [1.0, middle * radius, radius**2]
+
+
 def _dynamics(result: FitResult) -> dict[str, float]:
     """The values that hold at any level of the signals."""
     parameters = result.parameters.short().items()
@@ -87,15 +97,9 @@ def _errors(result: FitResult) -> np.ndarray:
 
 
 def _criterion(result: FitResult, errors: np.ndarray) -> float:
-    """Schwarz's, with a long autoregression for the errors, so that all get the same freedom."""
-    errors, count = forward_filled(errors), len(errors)
-    if not np.abs(errors).max() < 1e100:
-        return np.inf
-    past = lag_means(errors[:, None], 1, max(count // 12, 2))
-    left = regress(np.column_stack([past, np.vander(np.arange(count), 3)])[10:], errors[10:])[1]
-    variance = np.minimum(left**2, _OUTLIER**2 * left.var()).mean() + 1e-300
+    """Schwarz's."""
     price = _PRICES.get(result.structure.removeprefix("stiction, "), 0)
-    return float(count * np.log(variance) + price * np.log(count))
+    return float(prediction_deviance(errors) + price * np.log(len(errors)))
 
 
 @np.errstate(all="ignore")

@@ -202,8 +202,9 @@ def _is_excited(data: Dataset, operation: Operation) -> bool:
 
 def _with_plant(found: Retuning, structure: str | None) -> Retuning:
     valve = vars(found.stiction) if found.stiction else None
+    period = found.oscillation.period if found.oscillation else None
     try:
-        result, notes = fit_plant(found.data, structure, valve)
+        result, notes = fit_plant(found.data, structure, valve, period)
     except PyidentError as error:
         if structure:
             raise

@@ -161,6 +161,14 @@ def test_a_set_point_that_never_moves_gives_the_oscillation_but_no_settings(caus
     assert ("stiction" in codes(found)) == (cause == "valve")
 
 
+def test_a_strong_oscillation_from_outside_is_not_taken_for_the_plant():
+    load = 6 * np.sin(2 * np.pi * np.arange(N) / 45)
+    found = retune(loop(pi(1.5, 20), r=np.repeat([0.0, 2, -1], N // 3), load=load))
+    values = [found.fit.parameters[name].value for name in ("gain", "tau", "delay")]
+    assert values == approx([GAIN, TAU, DELAY], rel=0.1)
+    assert found.oscillation.cause == "outside"
+
+
 @pytest.mark.parametrize("band, noise", [(0.5, 0.1), (0.7, 0.05)])
 def test_a_small_band_shows_where_the_set_point_moves(band, noise):
     data = loop(pi(1.0, 15), band=band, jump=band / 2, noise=noise)

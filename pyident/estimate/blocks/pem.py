@@ -25,6 +25,7 @@ from pyident.estimate.blocks.initialisation.noise import carried
 from pyident.estimate.blocks.probe import Rival
 from pyident.estimate.blocks.refits import with_level_held, without_false_trend
 from pyident.estimate.blocks.response import backlash, response_findings, without_idle_paths
+from pyident.estimate.blocks.under_feedback import or_from_start
 from pyident.estimate.core.disturbance import Fitted, conclude, solved
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.estimator import Estimator
@@ -96,13 +97,15 @@ def pem(
     require_samples(request)
     request.residuals(request.defaults, request.spread).prepare()
     estimator = Estimator[BlockEstimable](request, executor)
-    optima = list(request.optima)
+    optima, start = list(request.optima), request.guess(executor)
 
     def under_disturbance(estimator: Estimator[BlockEstimable]) -> None:
         if request.options.disturbance and not request.ranked:
             found = best_under_disturbance(
                 estimator.estimable, estimator.best, not request.searched
             )
+            if request.start is not None and request.records.feedback and not request.searched:
+                found = or_from_start(found, estimator.estimable, start)
             optima.extend(found.rivals)
             conclude(estimator, plain_if_misfit(found, estimator.best))
 
@@ -113,7 +116,7 @@ def pem(
             conclude(estimator, found)
 
     estimate = estimator.run(
-        refits=(under_disturbance, without_false_trend, with_level_held, without_idle)
+        start, (under_disturbance, without_false_trend, with_level_held, without_idle)
     )
     estimable = estimator.estimable
     with np.errstate(all="ignore"):

@@ -62,7 +62,7 @@ def combinations(
     count, strengths, scale = len(estimable.free), uncertainty.strengths, uncertainty.scale
     if not len(strengths):
         return []
-    sizes, std = np.maximum(estimable.sizes(p)[estimable.free], 1e-300), uncertainty.std[:count]
+    sizes, std = np.maximum(estimable.sizes(p)[estimable.free], 1e-150), uncertainty.std[:count]
     exact = _sparse_basis(uncertainty.directions[strengths == 0])[:, :count]
     groups = [(row, np.abs(row) > involved(estimable.rank_tolerance), True) for row in exact]
     scaled = uncertainty.covariance * scale * scale[:, None]

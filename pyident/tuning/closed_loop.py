@@ -45,7 +45,7 @@ def fit_plant(
             at_plant = behind_valve(data, valve) if valve else data
             starts = [fit(at_plant, structure)] if structure else _best_starts(at_plant)
             if period and not (structure or valve):
-                starts += _best_starts(data, period)[:1]
+                starts += _best_starts(data, period)
             fits = [
                 fit(data, "stiction, " * bool(valve) + each.structure, noise="auto", start=start)
                 for each in starts

@@ -32,10 +32,10 @@ def require_order(data: Dataset, operation: Operation) -> None:
         return float(np.median(np.abs(signals[order[0]] - signals[order[-2]])))
 
     def possible(order: tuple[str, ...]) -> bool:
-        """Not where the measurement takes a few large steps, and the set point follows them."""
+        """Not where the measurement is constant, or takes a few large steps that others follow."""
         asked, measured = (np.abs(np.diff(signals[name])) for name in (order[0], order[-2]))
         few = np.mean(measured > 0) < min(0.02, np.mean(asked > 0) / 10)
-        return not (few and measured.max() > 0.25 * np.ptp(signals[order[-2]]))
+        return not (few and measured.max() >= 0.25 * np.ptp(signals[order[-2]]))
 
     own, better = _misfit(operation) if possible(names) else np.inf, []
     for order in filter(possible, list(permutations(names))[1:]):

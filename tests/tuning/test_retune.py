@@ -202,6 +202,12 @@ def test_swapped_columns(sluggish, order):
     assert caught.value.args[0].code == "columns-swapped"
 
 
+def test_a_constant_set_point_is_never_taken_for_the_measurement():
+    data = loop(pi(2, 20), r=STILL)
+    coarse = data.replace(y=np.round(data.y / 0.3) * 0.3)
+    assert "setpoint-still" in codes(retune(coarse))
+
+
 @pytest.mark.slow
 def test_a_loop_in_manual_is_named_and_tuned_from_its_bumps():
     data = loop(lambda k, r, y, u: r[k] - u[k - 1])

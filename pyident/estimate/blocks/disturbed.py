@@ -18,6 +18,7 @@ from pyident.estimate.core.disturbance import (
 )
 from pyident.estimate.core.estimable import Estimate
 from pyident.estimate.core.objective import uncertainty_of
+from pyident.models.guesses.instrumental import correlation_time
 
 FittedBlocks = Fitted[BlockEstimable]
 
@@ -25,6 +26,8 @@ FittedBlocks = Fitted[BlockEstimable]
 _FIRST_ROWS = 3
 # Of a response: optima that differ by less are the same one.
 _ANOTHER = 0.3
+# Among so many independent moves of the inputs, no load can pass for a response.
+_MANY_MOVES = 500
 # In the logarithm of a free run's error.
 _OF_ANOTHER_START = 0.25
 
@@ -52,6 +55,10 @@ def _with_loads_told_apart(fitted: FittedBlocks) -> FittedBlocks:
     """With several inputs a new start is costly, so it takes events that call for one."""
     events = max(len(each.events) for each in fitted.disturbances)
     if all(each.absent for each in fitted.disturbances) or events < 2 <= fitted.estimable.step.nu:
+        return fitted
+    records = fitted.estimable.records
+    moves = len(records.u) / max(correlation_time(each) for each in records.u.T)
+    if moves > _MANY_MOVES and not records.feedback:
         return fitted
     for found in around_loads(fitted):
         pairs = zip(fitted.errors, found.errors, strict=True)

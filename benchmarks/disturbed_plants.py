@@ -5,7 +5,7 @@ It is "silent" when it is wrong and has no caution, and an "alarm" when it is ri
 With no response, only a caution is right. Exit status 1 where over 5% are silent, or where under
 88% of the gains without a caution lie in their 95% intervals.
 
-    python benchmarks/disturbed_plants.py [--records 220] [--first 1000] [--model auto] [--each]
+    python benchmarks/disturbed_plants.py [--records 220] [--first 2000] [--model auto] [--each]
 """
 
 import argparse
@@ -99,7 +99,7 @@ def judged(case: Record, structure: str = "auto") -> Verdict:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--records", type=int, default=220)
-    parser.add_argument("--first", type=int, default=1000, help="the first seed")
+    parser.add_argument("--first", type=int, default=2000, help="the first seed")
     parser.add_argument("--model", default="auto")
     parser.add_argument("--each", action="store_true", help="print a line for each record")
     options = parser.parse_args()

@@ -1,6 +1,6 @@
 """Retune seeded loops from their logs, and judge the answers on the true plants.
 
-python benchmarks/retuning.py [--seeds 100:110] [--rows FILE] [KIND ...]
+python benchmarks/retuning.py [--seeds 500:524] [--rows FILE] [KIND ...]
 python benchmarks/retuning.py --valves
 """
 
@@ -79,7 +79,7 @@ def summary(rows: list[dict[str, Any]]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=KINDS)
-    parser.add_argument("--seeds", default="100:112")
+    parser.add_argument("--seeds", default="500:524")
     parser.add_argument("--rows", type=Path, help="Write each loop's outcome here, as it comes.")
     parser.add_argument("--valves", action="store_true", help="Only test for stiction.")
     asked = parser.parse_args()

@@ -32,7 +32,7 @@ timed(surrogate, seed=1)
 error = copy.y - truth.y
 fit = 100 * (1 - np.linalg.norm(error) / np.linalg.norm(truth.y - truth.y.mean()))
 rmse = np.sqrt(np.mean(error**2))
-print(f"Fit {fit:.1f}%; error in xD: RMS {rmse:.4f}, largest {np.abs(error).max():.4f}")
+print(f"Fit {fit:.2f}%; error in xD: RMS {rmse:.5f}, largest {np.abs(error).max():.5f}")
 print(f"Column {slow:.2f} s, surrogate {fast:.4f} s: {slow / fast:.0f} times as fast")
 
 hours = DT * np.arange(SAMPLES) / 3600

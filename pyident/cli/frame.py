@@ -21,6 +21,7 @@ from pyident._support.names import unknown
 from pyident.cli.answer import Answer, jsonable, printable
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_HELP = ["-h", "--help"]
 _SIGNS = {
     "≤": "<=",
     "≥": ">=",
@@ -75,8 +76,9 @@ def _dispatch(commands: Mapping[str, str], given: list[str], from_shell: bool) -
     name = words[0] if words else "--help"
     if not name.startswith("-") and name not in commands:
         raise unknown("command", name, commands)
-    # Only help needs every command's module.
-    app = _application({name: commands[name]} if name in commands else commands)
+    # Only help needs every command's module, and then none of their options.
+    wanted = {name: commands[name]} if name in commands else commands
+    app = _application(wanted, listing=name in _HELP)
     # Given None, typer reads sys.argv itself, and expands wildcards on Windows.
     unchanged = from_shell and given[:1] == [name]
     if name in commands and "--json" in given:
@@ -88,11 +90,11 @@ def _dispatch(commands: Mapping[str, str], given: list[str], from_shell: bool) -
     return result if isinstance(result, Answer) else None
 
 
-def _application(commands: Mapping[str, str]) -> typer.Typer:
+def _application(commands: Mapping[str, str], listing: bool = False) -> typer.Typer:
     app = typer.Typer(
         add_completion=False,
         rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        context_settings={"help_option_names": _HELP, "max_content_width": 100},
     )
 
     @app.callback()
@@ -104,7 +106,8 @@ def _application(commands: Mapping[str, str]) -> typer.Typer:
     for name, module in commands.items():
         function = import_module(f"pyident.cli.{module}").command
         summary = (inspect.getdoc(function) or "").partition("\n")[0]
-        app.command(name, short_help=summary)(_with_json_option(function))
+        register = app.command(name, short_help=summary)
+        register((lambda: None) if listing else _with_json_option(function))
     return app
 
 

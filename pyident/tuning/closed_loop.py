@@ -39,19 +39,19 @@ def fit_plant(
     """`valve` holds the band and jump of one that sticks, and `period` is an oscillation's."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PyidentWarning)
+        fits, starts = [], []
         if structure and (valve is None or "stiction" in structure):
-            result = fit(data, structure, noise=None if structure in FAMILIES else "auto")
+            fits.append(fit(data, structure, noise=None if structure in FAMILIES else "auto"))
         else:
             at_plant = behind_valve(data, valve) if valve else data
-            starts = [fit(at_plant, structure)] if structure else _best_starts(at_plant)
-            if period and not (structure or valve):
-                starts += _best_starts(data, period)
-            fits = [
-                fit(data, "stiction, " * bool(valve) + each.structure, noise="auto", start=start)
-                for each in starts
-                for start in [_dynamics(each) | (valve or {})]
-            ]
-            result = min(fits, key=lambda each: _criterion(each, _errors(each)))
+            starts += [fit(at_plant, structure)] if structure else _best_starts(at_plant)
+        if period and not valve and (not structure or structure in _PRICES):
+            starts += _best_starts(data, period, structure)
+        for each in starts:
+            start = _dynamics(each) | (valve or {})
+            chain = "stiction, " * bool(valve) + each.structure
+            fits.append(fit(data, chain, noise="auto", start=start))
+        result = min(fits, key=lambda each: _criterion(each, _errors(each)))
         return _with_longest_delay(data, result)
 
 
@@ -60,7 +60,9 @@ def behind_valve(data: Dataset, valve: dict[str, float]) -> Dataset:
     return data.replace(u=respond(Stiction(), valve, forward_filled(data.u)))
 
 
-def _best_starts(data: Dataset, period: float | None = None) -> list[FitResult]:
+def _best_starts(
+    data: Dataset, period: float | None = None, only: str | None = None
+) -> list[FitResult]:
     data, ranked = data[-_MOST_SAMPLES:], []
     signals = np.column_stack([forward_filled(data.u), forward_filled(data.y)])
     moves = np.diff(signals, axis=0, prepend=signals[:1])
@@ -69,7 +71,7 @@ def _best_starts(data: Dataset, period: float | None = None) -> list[FitResult]:
         moves = filtered(*_notch(2 * np.pi * data.dt / period), moves)
     u, y = filtered(*_CHANGES, np.cumsum(moves, axis=0)).T
     changes = Dataset(u, y, data.dt)
-    for structure in _PRICES:
+    for structure in [only] if only else _PRICES:
         with suppress(PyidentError):
             found = fit(changes, structure, noise="none", initial="steady")
             errors = filtered(*_CHANGES[::-1], np.nan_to_num(_errors(found)))

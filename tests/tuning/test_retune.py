@@ -161,13 +161,13 @@ def test_a_set_point_that_never_moves_gives_the_oscillation_but_no_settings(caus
     assert ("stiction" in codes(found)) == (cause == "valve")
 
 
-@pytest.mark.parametrize("structure", [None, "fopdt"])
-def test_a_strong_oscillation_from_outside_is_not_taken_for_the_plant(structure):
+@pytest.mark.parametrize("structure, lag", [(None, "tau"), ("sopdt", "b")])
+def test_a_strong_oscillation_from_outside_is_not_taken_for_the_plant(structure, lag):
     load = 6 * np.sin(2 * np.pi * np.arange(N) / 45)
     found = retune(
         loop(pi(1.5, 20), r=np.repeat([0.0, 2, -1], N // 3), load=load), structure=structure
     )
-    values = [found.fit.parameters[name].value for name in ("gain", "tau", "delay")]
+    values = [found.fit.parameters[name].value for name in ("gain", lag, "delay")]
     assert values == approx([GAIN, TAU, DELAY], rel=0.1)
     assert found.oscillation.cause == "outside"
 
